@@ -1,0 +1,76 @@
+"""Deep learning on the sphere: a sampling is a graph, a convolution a polynomial of its Laplacian.
+
+Names load at first use, so that importing this package does not import TensorFlow.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import wrapt
+
+if TYPE_CHECKING:
+    from deepsphere_tf import datasets, io, layers, losses, metrics, models, networks, plot
+    from deepsphere_tf._export import export
+    from deepsphere_tf._rotation import random_rotation
+    from deepsphere_tf.equivariance import (
+        equivariance_error,
+        model_equivariance_error,
+        optimal_kernel_width,
+    )
+    from deepsphere_tf.graphs import Graph
+    from deepsphere_tf.samplings import Equiangular, Healpix, Icosahedral, Points, Sampling
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Equiangular",
+    "Graph",
+    "Healpix",
+    "Icosahedral",
+    "Points",
+    "Sampling",
+    "datasets",
+    "equivariance_error",
+    "export",
+    "io",
+    "layers",
+    "losses",
+    "metrics",
+    "model_equivariance_error",
+    "models",
+    "networks",
+    "optimal_kernel_width",
+    "plot",
+    "random_rotation",
+]
+
+_HOMES = {
+    **dict.fromkeys(["Equiangular", "Healpix", "Icosahedral", "Points", "Sampling"], "samplings"),
+    **dict.fromkeys(
+        ["equivariance_error", "model_equivariance_error", "optimal_kernel_width"], "equivariance"
+    ),
+    "Graph": "graphs",
+    "export": "_export",
+    "random_rotation": "_rotation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _register_with_keras(_: object) -> None:
+    for module in ("layers", "losses", "metrics"):
+        importlib.import_module(f"{__name__}.{module}")
+
+
+# `keras.models.load_model` must know our classes, whether Keras is imported before us or after.
+wrapt.register_post_import_hook(_register_with_keras, "keras")

@@ -1,0 +1,23 @@
+"""Arrays as short strings, so that a config can hold a million pixel numbers."""
+
+import base64
+import zlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_MAX_BYTES = 2**32
+
+
+def pack(values: ArrayLike, dtype: str) -> str:
+    """Encode a flat array without loss. `dtype` names a byte order, as in "<f8"."""
+    return base64.b64encode(zlib.compress(np.asarray(values, dtype).tobytes())).decode("ascii")
+
+
+def unpack(text: str, dtype: str) -> np.ndarray:
+    """Invert `pack`."""
+    stream = zlib.decompressobj()
+    raw = stream.decompress(base64.b64decode(text), _MAX_BYTES)
+    if not stream.eof:
+        raise ValueError("An array in the model's config is cut short or larger than 4 GB.")
+    return np.frombuffer(raw, dtype)

@@ -1,0 +1,86 @@
+"""Which pixels are joined, and how far apart they are."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from deepsphere_tf.samplings import Equiangular, Sampling
+
+_TIE = 1e-7  # Distances that differ by less than this share are equal but for rounding.
+SAME_POSITION = 1e-12
+_BLOCK = 2**22  # Array elements handled at a time, which bounds the temporaries.
+
+
+def squared_lengths(sampling: Sampling, k: int) -> sparse.csr_matrix:
+    """The squared chord of each edge, as a symmetric matrix that stores zero lengths too.
+
+    An edge exists when either end counts the other among its `k` nearest.
+    """
+    chosen = _choices(sampling, k)
+    edges = chosen + chosen.T
+    del chosen
+    edges.sort_indices()
+    lengths = np.zeros(edges.nnz)
+    step = max(1, _BLOCK // (k + 1))
+    for axis in np.ascontiguousarray(sampling.xyz.T):
+        for start in range(0, sampling.size, step):
+            bounds = edges.indptr[start : start + step + 1]
+            span = slice(bounds[0], bounds[-1])
+            origin = np.repeat(axis[start : start + step], np.diff(bounds))
+            lengths[span] += (axis[edges.indices[span]] - origin) ** 2
+    return sparse.csr_matrix((lengths, edges.indices, edges.indptr), shape=edges.shape)
+
+
+def _choices(sampling: Sampling, k: int) -> sparse.csr_matrix:
+    """A boolean matrix whose row i marks the pixels that pixel i chooses."""
+    shape = (sampling.size, sampling.size)
+    if not isinstance(sampling, Equiangular):
+        return _nearest_matrix(sampling.xyz, k)
+    # Near a pole the nearest pixels all lie on one ring: the grid keeps the rings joined.
+    starts, ends = sampling._grid_edges()
+    grid = sparse.csr_matrix((np.ones(len(starts), bool), (starts, ends)), shape=shape)
+    return grid if k <= 4 else grid + _nearest_matrix(sampling.xyz, k)
+
+
+def _nearest_matrix(xyz: np.ndarray, k: int) -> sparse.csr_matrix:
+    size = len(xyz)
+    k = min(k, size - 1)
+    chosen = np.empty((size, k), np.int32)
+    if k:
+        tree = KDTree(xyz, balanced_tree=False, compact_nodes=False)
+        for rows in np.array_split(np.arange(size), 1 + size * k // _BLOCK):
+            chosen[rows] = _nearest(tree, rows, k, min(k + 2, size))
+    return sparse.csr_matrix(
+        (np.ones(chosen.size, bool), chosen.ravel(), np.arange(size + 1) * k), shape=(size, size)
+    )
+
+
+def _nearest(tree: KDTree, rows: np.ndarray, k: int, candidates: int) -> np.ndarray:
+    """The `k` nearest other points. Of those tied for last place, the northern, then eastern."""
+    distance, index = tree.query(tree.data[rows], candidates, workers=-1)
+    last = distance[:, [k]]
+    tied = abs(distance - last) <= _TIE * last + SAME_POSITION
+    chosen = index[:, 1 : k + 1].copy()
+
+    unseen_ties = tied[:, -1] & (candidates < tree.n)
+    if unseen_ties.any():
+        chosen[unseen_ties] = _nearest(tree, rows[unseen_ties], k, min(2 * candidates, tree.n))
+
+    unsure = (tied[:, k + 1 :].any(axis=1) | (index[:, 0] != rows)) & ~unseen_ties
+    rows, distance, index, last, tied = (a[unsure] for a in (rows, distance, index, last, tied))
+    here, there = tree.data[rows, None], tree.data[index]
+    scale = last + 1e-3 * (last <= SAME_POSITION)
+    north = np.round((there - here)[..., 2] / scale, 6)
+    east = np.round(np.cross(here, there)[..., 2] / scale, 6)
+    ranking = np.lexsort(
+        (
+            index,
+            there[..., 0],
+            -east,
+            -north,
+            np.where(tied, last, distance),
+            index == rows[:, None],
+        )
+    )
+    chosen[unsure] = np.take_along_axis(index, ranking[:, :k], axis=1)
+    return chosen

@@ -1,0 +1,158 @@
+"""The HEALPix sampling (Gorski et al. 2005)."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import healpy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deepsphere_tf._checks import whole_number
+from deepsphere_tf._packing import pack, unpack
+from deepsphere_tf.samplings._base import Sampling, read_only
+
+UNSEEN_BELOW = -1e30  # healpy marks unobserved pixels with -1.6375e30.
+MAX_NSIDE = 2**20
+MAX_PIXELS = 12 * 8192**2
+
+
+class Healpix(Sampling):
+    """Equal-area pixels on the whole sky or on any part of it.
+
+    Args:
+        nside: The resolution: the whole sky has `12 * nside**2` pixels.
+        nest: Whether pixels are numbered in the NESTED scheme, or else in the RING scheme.
+        pixels: The numbers of the pixels that the data holds, in the data's order.
+            By default, the whole sky.
+    """
+
+    nside: int
+    nest: bool
+    _subset: np.ndarray | None
+
+    def __init__(self, nside: int, nest: bool = True, pixels: ArrayLike | None = None) -> None:
+        nside = whole_number("nside", nside, 1, MAX_NSIDE)
+        if not isinstance(nest, bool | np.bool_):
+            raise ValueError(f"Expected `nest` to be True or False. Received {nest!r}.")
+        if nest and nside & (nside - 1):
+            raise ValueError(
+                f"Expected `nside` to be a power of 2 for NESTED pixels. Received {nside}."
+            )
+        subset = None if pixels is None else _checked_pixels(pixels, 12 * nside**2)
+        size = 12 * nside**2 if subset is None else len(subset)
+        if size > MAX_PIXELS:
+            raise ValueError(
+                f"Expected at most {MAX_PIXELS} pixels, a whole sky at nside=8192. Received "
+                f"nside={nside} with {size}. Lower the resolution or pass `pixels`."
+            )
+        vars(self).update(nside=nside, nest=bool(nest), size=size, _subset=subset)
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """The HEALPix number of each pixel."""
+        return np.arange(self.size) if self._subset is None else self._subset
+
+    def __repr__(self) -> str:
+        order = "" if self.nest else ", nest=False"
+        part = "" if self._subset is None else f", pixels=<{self.size} pixels>"
+        return f"Healpix(nside={self.nside}{order}{part})"
+
+    def _positions(self) -> np.ndarray:
+        return np.stack(healpy.pix2vec(self.nside, self.pixels, nest=self.nest), axis=-1)
+
+    def _areas(self) -> np.ndarray:
+        return np.full(self.size, healpy.nside2pixarea(self.nside))
+
+    def _coarsen(self) -> tuple[Healpix, np.ndarray]:
+        if self.nside == 1:
+            raise self._too_coarse()
+        if self.nside & (self.nside - 1):
+            raise ValueError(f"Expected `nside` to be a power of 2 for pooling. Received {self}.")
+        if self.nest:
+            numbers = self.pixels // 4
+        else:
+            nested = healpy.ring2nest(self.nside, self.pixels)
+            numbers = healpy.nest2ring(self.nside // 2, nested // 4)
+        if self._subset is None:
+            return Healpix(self.nside // 2, self.nest), numbers
+        present, parents = np.unique(numbers, return_inverse=True)
+        return Healpix(self.nside // 2, self.nest, present), parents
+
+    @cached_property
+    def _sorter(self) -> np.ndarray:
+        return np.argsort(self.pixels)
+
+    def _index(self, numbers: np.ndarray) -> np.ndarray:
+        """Where HEALPix numbers stand in this sampling; -1 for those that it lacks."""
+        if self._subset is None:
+            return numbers
+        place = np.searchsorted(self._subset, numbers, sorter=self._sorter)
+        index = self._sorter[np.minimum(place, self.size - 1)]
+        return np.where(self._subset[index] == numbers, index, -1)
+
+    def _near_edge(self, depth: int) -> np.ndarray:
+        """Which pixels lie within `depth` steps of a pixel that the sampling lacks."""
+        near = np.zeros(self.size, bool)
+        if self._subset is not None:
+            adjacent = healpy.get_all_neighbours(self.nside, self._subset, nest=self.nest)
+            # healpy gives -1 at the corners where only seven pixels adjoin.
+            index = self._index(np.where(adjacent < 0, self._subset, adjacent))
+            for _ in range(depth):
+                near |= np.append(near, True)[index].any(axis=0)
+        return near
+
+    def _nearest(self, xyz: np.ndarray) -> np.ndarray:
+        return self._index(healpy.vec2pix(self.nside, *xyz.T, nest=self.nest))
+
+    def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers, weights = healpy.get_interp_weights(
+            self.nside, *healpy.vec2ang(xyz), nest=self.nest
+        )
+        index, weights = self._index(numbers.T), weights.T
+        if self._subset is not None:
+            weights = weights * (index >= 0) * (self._nearest(xyz) >= 0)[:, None]
+            weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        return np.maximum(index, 0), weights
+
+    @property
+    def _resolution(self) -> float:
+        return self.nside
+
+    def _recognise(self, size: int) -> str | None:
+        nside = math.isqrt(size // 12)
+        return f"nside={nside}" if size == 12 * nside**2 else None
+
+    def _arguments(self) -> dict[str, Any]:
+        # Steps between pixel numbers compress to almost nothing.
+        steps = None if self._subset is None else pack(np.diff(self._subset, prepend=0), "<i8")
+        return {"nside": self.nside, "nest": self.nest, "pixels": steps}
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> Healpix:
+        steps = arguments.pop("pixels")
+        return cls(**arguments, pixels=None if steps is None else unpack(steps, "<i8").cumsum())
+
+
+def _checked_pixels(pixels: ArrayLike, whole_sky: int) -> np.ndarray | None:
+    """The pixel numbers as an array, or None if they are the whole sky in order."""
+    numbers = np.array(pixels)
+    if numbers.ndim != 1 or not numbers.size or numbers.dtype.kind not in "iu":
+        raise ValueError(
+            f"Expected `pixels` to be a non-empty list of pixel numbers. Received {numbers.dtype} "
+            f"values of shape {numbers.shape}. For a mask, pass np.flatnonzero(mask)."
+        )
+    numbers = numbers.astype(np.int64, copy=False)
+    ordered = np.sort(numbers)
+    if ordered[0] < 0 or ordered[-1] >= whole_sky:
+        raise ValueError(
+            f"Expected pixel numbers from 0 to {whole_sky - 1} at this nside. "
+            f"Received {ordered[0]} to {ordered[-1]}."
+        )
+    if (repeated := ordered[1:][np.diff(ordered) == 0]).size:
+        raise ValueError(f"Expected each pixel once. Received pixel {repeated[0]} twice.")
+    if len(numbers) == whole_sky and np.array_equal(numbers, ordered):
+        return None
+    return read_only(numbers)

@@ -1,0 +1,55 @@
+"""Package metadata. Each task's folder is installed below `deepsphere_tf`."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+# Top-level packages named `datasets` and `models` would collide with other projects'.
+TASK_FOLDERS = {
+    f"deepsphere_tf.{kind}.{marker.parent.name}": marker.parent.as_posix()
+    for kind in ("datasets", "models")
+    for marker in Path(kind).glob("*/__init__.py")
+}
+
+SHAPES = ["trimesh>=4.5", "embreex"]
+CLIMATE = ["xarray", "h5netcdf", "h5py"]
+BEAM = ["apache-beam"]
+DEVELOPMENT = ["pytest", "pytest-xdist", "hypothesis", "scikit-learn", "pyyaml", "ruff", "mypy"]
+
+setup(
+    name="deepsphere-tf",
+    version=re.findall(r'__version__ = "(.+)"', Path("deepsphere_tf/__init__.py").read_text())[0],
+    description="Deep learning on the sphere with Keras 3 and TensorFlow",
+    long_description=Path("README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="MIT",
+    python_requires=">=3.11",
+    packages=[*find_packages(include=["deepsphere_tf", "deepsphere_tf.*"]), *TASK_FOLDERS],
+    package_dir=TASK_FOLDERS,
+    package_data={"": ["py.typed", "*.md", "*.bib", "*.toml", "pretrained/**/*"]},
+    include_package_data=False,
+    install_requires=[
+        "tensorflow>=2.21",
+        "keras>=3.12",
+        "tensorflow-datasets>=4.9.10",
+        "importlib_resources",  # TFDS imports it without declaring it.
+        "tensorflow-serving-api",
+        "healpy>=1.18",
+        "numpy>=2",
+        "scipy>=1.15",
+        "pandas>=2.1",
+        "matplotlib",
+        "rich",
+        "loky",
+        "wrapt",
+    ],
+    extras_require={
+        "shapes": SHAPES,
+        "climate": CLIMATE,
+        "beam": BEAM,
+        "all": [*SHAPES, *CLIMATE, *BEAM],
+        "dev": [*SHAPES, *CLIMATE, *BEAM, *DEVELOPMENT],
+    },
+    entry_points={"console_scripts": ["deepsphere-tf = deepsphere_tf._cli:main"]},
+)

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("DEEPSPHERE_TF_DATA")
+    if not folder:
+        pytest.skip("DEEPSPHERE_TF_DATA does not name the folder of real data")
+    return Path(folder)
+
+
+@pytest.fixture
+def command(capfd, tmp_path, monkeypatch):
+    """Runs `deepsphere-tf` in this process, and returns its status, output and errors."""
+    from deepsphere_tf._cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        capfd.readouterr()
+        returned = main([str(word) for word in words])
+        out, err = capfd.readouterr()
+        assert returned == status, err
+        return out, err
+
+    return run
