@@ -1,0 +1,93 @@
+"""The base of all layers that are tied to a sampling."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from deepsphere_tf.samplings import Sampling
+
+Shape = tuple[int | None, ...]
+
+register = keras.saving.register_keras_serializable(package="deepsphere_tf.layers")
+
+
+class SphericalLayer(keras.layers.Layer):
+    """Checks the shape of every input against the sampling, and keeps it in the config."""
+
+    def __init__(self, sampling: Sampling, **kwargs: Any) -> None:
+        if not isinstance(sampling, Sampling):
+            raise TypeError(
+                f"Expected {type(self).__name__} to get a sampling, such as "
+                f"ds.Healpix(nside=32). Received {sampling!r}."
+            )
+        super().__init__(**kwargs)
+        self.sampling = sampling
+        self._channels: int | None = None
+
+    def build(self, input_shape: Shape) -> None:
+        self._check(input_shape)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "sampling": self.sampling.get_config()}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**{**config, "sampling": Sampling.from_config(config["sampling"])})
+
+    @property
+    def _input_sampling(self) -> Sampling:
+        return self.sampling
+
+    def _check(self, shape: Shape) -> None:
+        check_maps(self._input_sampling, shape, self._channels)
+
+
+def check_maps(sampling: Sampling, shape: Shape, channels: int | None = None) -> None:
+    """Raise a helpful error unless `shape` is `(batch, sampling.size, channels)`."""
+    shape = tuple(shape)
+    expected = f"Expected maps of shape (batch, {sampling.size}, {channels or 'channels'})"
+    if len(shape) != 3 or shape[2] is None:
+        if shape[1:] == (sampling.size,):
+            advice = "Add the channel axis with maps[..., None]."
+        elif len(shape) < 3:
+            advice = "A single map needs a batch axis and a channel axis: map[None, :, None]."
+        else:
+            advice = "Flatten the pixels into one axis, and fix the number of channels."
+        raise ValueError(f"{expected} for {sampling}. Received {shape}. {advice}")
+    if shape[1] not in (None, sampling.size):
+        if shape[2] == sampling.size:
+            raise ValueError(
+                f"{expected} for {sampling}. Received {shape}, which has channels first. "
+                "Use maps.transpose(0, 2, 1)."
+            )
+        resolution = sampling._recognise(shape[1] or 0)
+        raise ValueError(
+            f"Expected {sampling.size} pixels for {sampling}. Received {shape[1]}"
+            f"{f', which is {resolution}' if resolution else ''}. Give the layer the sampling "
+            "of its input: after pooling, that is sampling.coarsen()."
+        )
+    if channels not in (None, shape[2]):
+        raise ValueError(f"{expected}, as when the layer was built. Received {shape}.")
+
+
+def swap_batch_and_pixels(x: tf.Tensor) -> tf.Tensor:
+    """Sparse products and segment sums want pixels leading; Keras wants the batch."""
+    return tf.transpose(x, (1, 0, 2))
+
+
+def find_sampling(model: keras.Layer) -> Sampling | None:
+    """The sampling that a model's first spherical layer takes, if it has one."""
+    if isinstance(model, SphericalLayer):
+        return model._input_sampling
+    children = model._flatten_layers(include_self=False, recursive=False)
+    return next(filter(None, map(find_sampling, children)), None)
+
+
+def input_sampling(model: keras.Layer) -> Sampling:
+    sampling = find_sampling(model)
+    if sampling is None:
+        raise ValueError(f"Expected a model with deepsphere-tf layers. {model.name} has none.")
+    return sampling

@@ -1,0 +1,140 @@
+"""The paper's block (convolution, batch norm, ReLU, pooling) as one fast layer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from deepsphere_tf import _products
+from deepsphere_tf.graphs import Graph
+from deepsphere_tf.layers._base import Shape, register, swap_batch_and_pixels
+from deepsphere_tf.layers._filter import PolynomialFilter
+from deepsphere_tf.layers._pooling import Families
+
+
+@register
+class GraphBlock(PolynomialFilter):
+    """`GraphConv`, `BatchNormalization`, `ReLU` and, if `pool`, `MaxPool`: the same, but faster.
+
+    Batch norm and ReLU keep the order of a channel's values once the sign of its scale is moved
+    into the kernel. So the block pools first, and normalises a quarter of the pixels.
+    In inference, batch norm is folded into the kernel. Under `tf.distribute`, its statistics are
+    those of the global batch.
+
+    Args:
+        graph, filters, order, basis, product: As for `GraphConv`.
+        pool: Whether the output is max-pooled to `graph.sampling.coarsen()`.
+        momentum, epsilon: As for `keras.layers.BatchNormalization`.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        filters: int,
+        order: int,
+        basis: str = "chebyshev",
+        pool: bool = False,
+        momentum: float = 0.9,
+        epsilon: float = 1e-3,
+        kernel_initializer: Any = "glorot_uniform",
+        kernel_regularizer: Any = None,
+        kernel_constraint: Any = None,
+        product: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            graph,
+            filters,
+            order,
+            basis,
+            product,
+            kernel_initializer,
+            kernel_regularizer,
+            kernel_constraint,
+            **kwargs,
+        )
+        self.pool = pool
+        self.momentum = momentum
+        self.epsilon = epsilon
+        self._families = Families(self.sampling) if pool else None
+        self._output_size = (self.sampling.coarsen() if pool else self.sampling).size
+
+    def build(self, input_shape: Shape) -> None:
+        super().build(input_shape)
+
+        def per_filter(name: str, initializer: str, **kwargs: Any) -> Any:
+            return self.add_weight(
+                name=name, shape=(self.filters,), initializer=initializer, autocast=False, **kwargs
+            )
+
+        self.gamma = per_filter("gamma", "ones")
+        self.beta = per_filter("beta", "zeros")
+        self.moving_mean = per_filter("moving_mean", "zeros", trainable=False)
+        self.moving_variance = per_filter("moving_variance", "ones", trainable=False)
+
+    def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        if training and self.trainable:
+            y = self._with_batch_statistics(inputs)
+        else:
+            scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.epsilon)
+            y = self._pooled(self._filter(inputs, tf.cast(self.kernel, scale.dtype) * scale))
+            y = tf.nn.bias_add(y, tf.cast(self.beta - self.moving_mean * scale, y.dtype))
+        y = tf.reshape(tf.nn.relu(y), (self._output_size, -1, self.filters))
+        return swap_batch_and_pixels(y)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        self._check(input_shape)
+        return input_shape[0], self._output_size, self.filters
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"pool": self.pool, "momentum": self.momentum, "epsilon": self.epsilon}
+        return {**super().get_config(), **own}
+
+    def _with_batch_statistics(self, inputs: tf.Tensor) -> tf.Tensor:
+        dtype = self._precise_dtype
+        gamma, beta = tf.cast(self.gamma, dtype), tf.cast(self.beta, dtype)
+        sign = 1 - 2 * tf.cast(gamma < 0, dtype)
+        y = tf.cast(self._filter(inputs, tf.cast(self.kernel, dtype) * sign), dtype)
+        centred, local_mean, local_variance = _products.with_gradient(_centre, y)
+        mean, variance = _across_replicas(local_mean, local_variance, tf.shape(y)[0])
+        for moving, value in (self.moving_mean, mean * sign), (self.moving_variance, variance):
+            moving.assign(
+                self.momentum * moving + (1 - self.momentum) * tf.cast(value, moving.dtype)
+            )
+        scale = sign * gamma * tf.math.rsqrt(variance + self.epsilon)
+        offset = beta + scale * (tf.stop_gradient(local_mean) - mean)
+        return tf.cast(tf.nn.bias_add(self._pooled(centred) * scale, offset), self.compute_dtype)
+
+    def _pooled(self, y: tf.Tensor) -> tf.Tensor:
+        if self._families is None:
+            return y
+        by_pixel = tf.reshape(y, (self.sampling.size, -1))
+        return tf.reshape(self._families.maximum(by_pixel), (-1, self.filters))
+
+
+def _centre(y: tf.Tensor) -> tuple[tuple[tf.Tensor, ...], Callable[..., tf.Tensor]]:
+    """`y - stop_gradient(mean)`, the mean and the variance of each column, and their gradient."""
+    count = tf.cast(tf.maximum(tf.shape(y)[0], 1), y.dtype)
+    mean = tf.reduce_sum(y, axis=0) / count
+    centred = tf.nn.bias_add(y, -mean)
+    variance = tf.reduce_sum(tf.square(centred), axis=0) / count
+
+    def gradient(d_centred: tf.Tensor, d_mean: tf.Tensor, d_variance: tf.Tensor) -> tf.Tensor:
+        return tf.nn.bias_add(centred * (2 / count * d_variance) + d_centred, d_mean / count)
+
+    return (centred, mean, variance), gradient
+
+
+def _across_replicas(
+    mean: tf.Tensor, variance: tf.Tensor, count: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The moments of the global batch, from those of each replica's part."""
+    context = tf.distribute.get_replica_context()
+    if context is None or context.num_replicas_in_sync == 1:
+        return mean, variance
+    count = tf.cast(count, mean.dtype)
+    share = count / context.all_reduce("SUM", count)
+    overall = context.all_reduce("SUM", share * mean)
+    return overall, context.all_reduce("SUM", share * (variance + (mean - overall) ** 2))
