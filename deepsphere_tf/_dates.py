@@ -1,0 +1,58 @@
+"""Dates in the spellings that people use."""
+
+import datetime
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+_TIME = r"(?:[T ]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AP]M|Z|[-+]\d\d:?\d\d)?)?"
+_YEAR_FIRST = re.compile(
+    rf"(\d{{4}})(?:(\d\d)(\d\d)(?:\.0)?|[-/.](\d\d?)[-/.](\d\d?)){_TIME}", re.I
+)
+_YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{{4}}){_TIME}", re.I)
+_NAMED_MONTH = [f"{a} %Y" for month in ("%b", "%B") for a in (f"%d {month}", f"{month} %d")]
+
+
+def parse_dates(texts: list[str], error: Callable[[int, str], Exception]) -> np.ndarray:
+    """Read the dates of one column, as `datetime64[D]`.
+
+    Whether 01/02/2024 has the day or the month first is decided by the other dates, or refused.
+    `error` makes the exception to raise from the position of a text and its problem.
+    """
+    year_last = {n: match for n, text in enumerate(texts) if (match := _YEAR_LAST.fullmatch(text))}
+    firsts, seconds = ([int(match[group]) for match in year_last.values()] for group in (1, 3))
+    # No country writes dates with points and the month first.
+    dotted = all(match[2] == "." for match in year_last.values())
+    day_first = dotted or max(firsts) > 12
+    if not day_first and max(seconds) <= 12 and firsts != seconds:
+        position = next(n for n, match in year_last.items() if int(match[1]) != int(match[3]))
+        raise error(position, "day and month cannot be told apart. Write dates as YYYY-MM-DD")
+
+    def parse(n: int, text: str) -> datetime.date:
+        if match := _YEAR_FIRST.fullmatch(text):
+            return datetime.date(*(int(part) for part in match.groups() if part))
+        if match := year_last.get(n):
+            day, month = match.group(1, 3) if day_first else match.group(3, 1)
+            return datetime.date(int(match[4]), int(month), int(day))
+        words = " ".join(re.split(r"[-\s,./]+", text))
+        for spelling in _NAMED_MONTH:
+            try:
+                return datetime.datetime.strptime(words, spelling).date()
+            except ValueError:
+                continue
+        raise ValueError(text)
+
+    dates = []
+    for n, text in enumerate(texts):
+        try:
+            dates.append(parse(n, text))
+        except ValueError:
+            raise error(n, "expected a date with a four-digit year, such as 2019-11-30") from None
+    return np.array(dates, "datetime64[D]")
+
+
+def parse_date(name: str, value: object) -> np.datetime64:
+    """One date from an option."""
+    text = str(value).strip()
+    return parse_dates([text], lambda _, why: ValueError(f"{name} is {text!r}: {why}."))[0]

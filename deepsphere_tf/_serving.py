@@ -1,0 +1,70 @@
+"""A folder that TF Serving can start on: the models, their configuration and a compose file."""
+
+import re
+import shutil
+from pathlib import Path
+
+from deepsphere_tf import _runs, models
+from deepsphere_tf._files import write_text
+
+_BATCHING = """\
+max_batch_size { value: 16 }
+batch_timeout_micros { value: 2000 }
+max_enqueued_batches { value: 64 }
+num_batch_threads { value: 2 }
+"""
+
+_COMPOSE = """\
+services:
+  serving:
+    image: tensorflow/serving
+    command:
+      - --model_config_file=/models/models.config
+      - --enable_batching=true
+      - --batching_parameters_file=/models/batching.config
+    # TF Serving has no authentication, so only this machine can reach it.
+    ports:
+      - "127.0.0.1:8500:8500"  # gRPC
+      - "127.0.0.1:8501:8501"  # REST
+    volumes:
+      - .:/models:ro
+"""
+
+
+def add_model(model: str, folder: Path) -> Path:
+    """Add a pretrained model, a run or a `.keras` file as a new version, unless it is there."""
+    # The name goes into URLs and into the config, so nothing but plain characters may.
+    name = re.sub(r"[^A-Za-z0-9_.-]", "_", Path(model).resolve().name.removesuffix(".keras"))
+    base = folder / (name.lstrip(".") or "model")
+    if model.endswith(".keras"):
+        from deepsphere_tf._export import export
+
+        return export(_runs.load_model(Path(model)), base)
+    source = models.saved_model_path(model)
+    present = _runs.versions(base) if base.is_dir() else []
+    if present and _contents(present[-1]) == _contents(source):
+        return present[-1]
+    return _runs.add_version(base, lambda staging: shutil.copytree(source, staging))
+
+
+def write_configuration(folder: Path) -> None:
+    """List every model in the folder. The other two files keep any edits made to them."""
+    names = [
+        base.name
+        for base in sorted(folder.iterdir())
+        if base.is_dir() and re.fullmatch(r"[A-Za-z0-9_.-]+", base.name) and _runs.versions(base)
+    ]
+    entries = "".join(
+        f'  config {{ name: "{name}" base_path: "/models/{name}" model_platform: "tensorflow" }}\n'
+        for name in names
+    )
+    write_text(folder / "models.config", f"model_config_list {{\n{entries}}}\n")
+    for name, text in ("batching.config", _BATCHING), ("compose.yaml", _COMPOSE):
+        if not (folder / name).exists():
+            write_text(folder / name, text)
+
+
+def _contents(folder: Path) -> dict[Path, bytes]:
+    return {
+        file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()
+    }

@@ -1,0 +1,40 @@
+"""Copy a finished run into the zoo: python scripts/publish.py runs/ghcn_tmax
+
+The SavedModel is exported afresh, and the model card is left as it is.
+"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from deepsphere_tf import _runs
+from deepsphere_tf._files import read_json
+from deepsphere_tf._task import Task
+
+
+def publish(run: Path) -> Path:
+    recipe, metrics = _runs.recipe(run), read_json(run / _runs.METRICS)
+    if "test" not in metrics:
+        sys.exit(f"{run} has no test score yet. Repeat its `train` command without --split.")
+    home = (
+        Path(__file__).parents[1]
+        / "models"
+        / recipe.task.partition(".")[0]
+        / "pretrained"
+        / recipe.model
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in (_runs.CONFIG, _runs.MODEL):
+            shutil.copy(run / name, scratch)
+        served = Task.of(recipe).all_outputs(_runs.load_model(run / _runs.MODEL))
+        _runs.finish(Path(scratch), served, _runs.metadata(run), metrics)
+        shutil.rmtree(home / "1", ignore_errors=True)
+        shutil.copytree(scratch, home, dirs_exist_ok=True)
+    home.chmod(0o755)
+    return home
+
+
+if __name__ == "__main__":
+    for argument in sys.argv[1:]:
+        print(publish(Path(argument)))
