@@ -1,0 +1,129 @@
+"""Global regression: the day of the year, from one day's temperature or precipitation."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from keras import ops
+
+import deepsphere_tf as ds
+from deepsphere_tf import _reports
+from deepsphere_tf._builder import Builder
+from deepsphere_tf._task import Request, Scores
+from deepsphere_tf.layers._base import input_sampling
+from deepsphere_tf.models.ghcn.stations import StationTask, regression_scores
+
+_DAYS_A_RADIAN = 365.25 / (2 * np.pi)
+
+
+class DayOfYear(StationTask):
+    """`(stations, 1)` to a sine and a cosine, since a sine alone confuses spring and autumn."""
+
+    def network(self, data: Builder) -> keras.Model:
+        graph, element = self._graph(data), self.options["element"]
+        stations, statistics = graph.sampling, data.metadata["statistics"][element]
+        values = keras.Input((stations.size, 1), name=element)
+        # No channel marks the gaps: which stations report would give the training date away.
+        if element == "prcp":
+            typical = np.log1p(statistics["mean"]) / 2
+            x = ds.layers.Standardize(stations, typical)(ops.log1p(values))
+        else:
+            usual = np.array(statistics["station_mean"])[:, None]
+            x = ds.layers.Standardize(stations, usual, statistics["std"])(values)
+        x = self._with_station_features(x, stations, data)
+        body = ds.networks.regressor(
+            graph, x.shape[2], 2, self.options["filters"], self.options["order"], pool=False
+        )
+        answer = keras.layers.Identity(name="day_of_year")(body(x))
+        return keras.Model(values, answer, name=self.recipe.model)
+
+    def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
+        values = example[self.options["element"]]
+        if training:
+            rate_seed, mask_seed = tf.unstack(tf.random.split(seed))
+            rate = tf.random.stateless_uniform((), rate_seed, 0, self.options["dropout"])
+            values = tf.where(
+                tf.random.stateless_uniform(tf.shape(values), mask_seed) < rate, np.nan, values
+            )
+        return values, example["day_of_year"]
+
+    def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
+        self._require_same_stations(model, data)
+        values, targets, outputs = map(
+            np.concatenate, zip(*self.predictions(model, data, split), strict=True)
+        )
+        answers = {"model": outputs, **self._baselines(data, values)}
+        return {
+            name: regression_scores(targets, y) | {"days_off": _days_off(targets, y)}
+            for name, y in answers.items()
+        }
+
+    def _baselines(self, data: Builder, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The mean training target, and ridge regression with its penalty chosen on validation."""
+        compress = np.log1p if self.options["element"] == "prcp" else np.asarray
+        known, days = self.arrays(data, "train")
+        usual = np.ma.masked_invalid(compress(known[..., 0])).mean(axis=0).filled(np.nan)
+
+        def anomalies(raw: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(compress(raw[..., 0]) - usual).astype(np.float64)
+
+        known = anomalies(known)
+        gram, mean = known @ known.T, days.mean(axis=0)
+        fits = [
+            known.T
+            @ np.linalg.solve(
+                gram + penalty * (gram.diagonal().mean() or 1) * np.eye(len(gram)), days - mean
+            )
+            for penalty in np.logspace(-3, 2, 11)
+        ]
+        held_out, held_out_days = self.arrays(data, "validation")
+        best = min(
+            fits, key=lambda fit: np.mean((anomalies(held_out) @ fit + mean - held_out_days) ** 2)
+        )
+        return {"ridge": anomalies(values) @ best + mean, "mean": np.tile(mean, (len(values), 1))}
+
+    def describe(self, data: Builder) -> dict[str, Any]:
+        element = self.options["element"]
+        return {
+            "input": f"{element.upper()} on one day; NaN where missing",
+            "output": "sine and cosine of 2 pi times the share of the year that has passed",
+            "units": "millimetres" if element == "prcp" else "degrees Celsius",
+            "stations": data.metadata["stations"],
+        }
+
+    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
+        element = self.options["element"].upper()
+        dates, values = self._read(request, metadata["stations"], element, 0)
+        reporting = np.isfinite(values).sum(axis=1)
+        dates, values = dates[reporting > 0], values[reporting > 0]
+        sine, cosine = model.predict(values[..., None], batch_size=4, verbose=0).T
+        passed = np.floor(np.arctan2(sine, cosine) / (2 * np.pi) * 365 + 0.5).astype(int) % 365
+        guesses = [
+            f"{datetime.date(2001, 1, 1) + datetime.timedelta(int(n)):%d %B}" for n in passed
+        ]
+        rows = {
+            "date": dates.astype(str),
+            "stations": reporting[reporting > 0],
+            "day_of_year": passed + 1,
+        }
+        _reports.write_rows(pd.DataFrame({**rows, "looks_like": guesses}), request)
+        if request.plot:
+            ds.plot.values(
+                input_sampling(model),
+                values[-1],
+                title=f"{dates[-1]} looks like {guesses[-1]}",
+                label=f"{element} ({metadata['units']})",
+                path=request.plot,
+            )
+        return 0
+
+
+def _days_off(targets: np.ndarray, outputs: np.ndarray) -> float:
+    """The mean absolute error in days, the short way round the year."""
+    turn = np.angle((outputs @ [1j, 1]) * np.conj(targets @ [1j, 1]))
+    return float(np.mean(abs(turn)) * _DAYS_A_RADIAN)

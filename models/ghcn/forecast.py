@@ -1,0 +1,122 @@
+"""Dense regression: each station's maximum temperature, from the five days before."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from keras import ops
+
+import deepsphere_tf as ds
+from deepsphere_tf import _reports
+from deepsphere_tf._builder import Builder
+from deepsphere_tf._progress import say, track
+from deepsphere_tf._task import Request, Scores
+from deepsphere_tf.datasets.ghcn.observations import HISTORY_DAYS, histories
+from deepsphere_tf.layers._base import input_sampling
+from deepsphere_tf.models.ghcn.stations import StationTask, regression_scores
+
+_TYPICAL_CHANGE = 5.0  # Degrees Celsius, from one day to the next.
+
+
+class Forecast(StationTask):
+    """`(stations, 5)` to `(stations, 1)`, in degrees Celsius."""
+
+    def network(self, data: Builder) -> keras.Model:
+        graph, statistics = self._graph(data), data.metadata["statistics"]["tmax"]
+        stations, mean, std = graph.sampling, statistics["mean"], statistics["std"]
+        history = keras.Input((stations.size, HISTORY_DAYS), name="tmax_history")
+        if self.options["from_last_day"]:
+            usual = np.array(statistics["station_mean"], np.float32)[:, None]
+            start: Any = usual
+            for day in ops.split(history, HISTORY_DAYS, axis=2):
+                start = ops.where(ops.isnan(day), start, day)
+            features = [
+                ds.layers.Standardize(stations, 0, _TYPICAL_CHANGE, mark_gaps=True)(
+                    history - start
+                ),
+                ds.layers.Standardize(stations, mean, std)(start),
+                ds.layers.Standardize(stations, usual, std)(start),
+            ]
+            x, scale = keras.layers.Concatenate()(features), _TYPICAL_CHANGE
+        else:
+            x, start, scale = ds.layers.Standardize(stations, mean, std)(history), mean, std
+        x = self._with_station_features(x, stations, data)
+        body = ds.networks.unet(
+            graph, x.shape[2], 1, [self.options["filters"]], self.options["order"]
+        )
+        forecast = keras.layers.Identity(name="tmax")(body(x) * scale + start)
+        return keras.Model(history, forecast, name=self.recipe.model)
+
+    def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
+        history = example["tmax_history"]
+        gaps = tf.math.is_nan(history)
+        # Train wherever there is something to go on, but validate as the score is defined.
+        unfit = (tf.reduce_all if training else tf.reduce_any)(gaps, axis=1, keepdims=True)
+        return history, tf.where(unfit, np.nan, example["tmax"])
+
+    def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
+        self._require_same_stations(model, data)
+        past, targets = self.arrays(data, "train")
+        scored = np.isfinite(targets[..., 0])
+        design = np.c_[past[scored].astype(np.float64), np.ones(scored.sum())]
+        linear = np.linalg.lstsq(design, targets[scored])[0]
+
+        past, targets, outputs = map(
+            np.concatenate, zip(*self.predictions(model, data, split), strict=True)
+        )
+        scored = np.isfinite(targets[..., 0])
+        forecasts = {
+            "model": outputs[scored],
+            "linear": past[scored] @ linear[:-1] + linear[-1],
+            "persistence": past[scored][:, -1:],
+        }
+        count = {"station_days": int(scored.sum())}
+        return {
+            name: regression_scores(targets[scored], y) | count for name, y in forecasts.items()
+        }
+
+    def describe(self, data: Builder) -> dict[str, Any]:
+        return {
+            "input": "TMAX on the five days before, oldest first; NaN where missing",
+            "output": "TMAX on the day",
+            "units": "degrees Celsius",
+            "stations": data.metadata["stations"],
+        }
+
+    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
+        stations = np.array(metadata["stations"])
+        dates, values = self._read(request, metadata["stations"], "TMAX", HISTORY_DAYS)
+        past = histories(values)
+        forecasts = np.full(past.shape[:2], np.nan)
+        # A station without one reading in the five days gets no forecast.
+        informed = np.isfinite(past).any(axis=2)
+        days = np.flatnonzero(informed.any(axis=1))
+        if not days.size:
+            raise ValueError(f"The files have no TMAX in the five days before {dates[-1]}.")
+        if len(days) < len(dates):
+            say(
+                f"{len(dates) - len(days)} days have no reading in the five before, and no "
+                "forecast."
+            )
+        for day in track(days, "Forecasting", len(days)):
+            answer = model.predict_on_batch(past[day, None])[0, :, 0]
+            forecasts[day, informed[day]] = answer[informed[day]]
+        day, station = informed.nonzero()
+        rows = {"station": stations[station], "date": dates[day].astype(str)}
+        _reports.write_rows(
+            pd.DataFrame({**rows, "tmax": forecasts[informed].round(2)}), request, "csv"
+        )
+        if request.plot:
+            ds.plot.values(
+                input_sampling(model),
+                forecasts[days[-1]],
+                title=f"Forecast for {dates[days[-1]]}",
+                label="maximum temperature (°C)",
+                cmap="RdYlBu_r",
+                path=request.plot,
+            )
+        return 0

@@ -1,0 +1,86 @@
+"""What the three tasks share: the graph of the stations, and reading a user's files onto it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+
+import deepsphere_tf as ds
+from deepsphere_tf._builder import Builder
+from deepsphere_tf._dates import parse_date
+from deepsphere_tf._progress import say
+from deepsphere_tf._task import Request, Task
+from deepsphere_tf.datasets.ghcn.observations import read_observations
+from deepsphere_tf.layers._base import input_sampling
+
+_MAX_DAYS = 366 * 100
+
+
+class StationTask(Task):
+    """A task on the stations of the `ghcn` data set."""
+
+    def loss(self) -> keras.Loss:
+        return ds.losses.MaskedMeanSquaredError()
+
+    def _graph(self, data: Builder) -> ds.Graph:
+        stations = ds.Points(data.metadata["lat"], data.metadata["lon"])
+        return ds.Graph(stations, self.options["k"], normalized=self.options["normalized"])
+
+    def _with_station_features(self, x: Any, stations: ds.Sampling, data: Builder) -> Any:
+        """Append learned features, which start from each station's position and elevation."""
+        if not self.options["embedding"]:
+            return x
+        known = np.c_[stations.xyz, np.array(data.metadata["elevation"]) / 1000]
+        channels = self.options["embedding"]
+        return ds.layers.PixelEmbedding(stations, channels, known[:, :channels])(x)
+
+    @staticmethod
+    def _require_same_stations(model: keras.Model, data: Builder) -> None:
+        own = input_sampling(model)
+        if own != ds.Points(data.metadata["lat"], data.metadata["lon"]):
+            raise ValueError(
+                f"Expected the model's stations, {own}. {data.data_dir} has other ones "
+                f"({len(data.metadata['stations'])}). Evaluate on data prepared from the files "
+                "that the model was trained on, or use `predict`, which matches stations by id."
+            )
+
+    @staticmethod
+    def _read(
+        request: Request, stations: list[str], element: str, before: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The dates asked for, and `(days, stations)` values that begin `before` days earlier."""
+        if "start" not in request.options:
+            raise ValueError("Expected --start DATE, the first day to answer for.")
+        start = parse_date("--start", request.options["start"])
+        end = parse_date("--end", request.options.get("end", start))
+        if not 0 <= (end - start).astype(int) <= _MAX_DAYS:
+            raise ValueError(
+                f"Expected --end within 100 years after --start. Received {start} to {end}."
+            )
+        units = request.options.get("units")
+        found = read_observations(request.inputs, [element], start - before, end, units)
+        matched = len(found.series.keys() & set(stations))
+        say(
+            f"Stations: {matched} of the model's {len(stations)} have {element} in this period, "
+            f"{len(stations) - matched} are absent, and {len(found.series) - matched} in the "
+            "files are unknown to the model."
+        )
+        if not matched:
+            raise ValueError(
+                f"Expected some of the model's stations, such as {stations[0]}. The files have "
+                f"only others, such as {min(found.series)}."
+            )
+        return np.arange(start, end + 1), found.table(element, stations)
+
+
+def regression_scores(targets: np.ndarray, outputs: np.ndarray) -> dict[str, float]:
+    """The paper's MSE, MAE and R2, of `(examples, outputs)` arrays."""
+    targets = targets.astype(np.float64)
+    errors = outputs - targets
+    return {
+        "mse": float(np.mean(errors**2)),
+        "mae": float(np.mean(abs(errors))),
+        "r2": float(1 - np.mean(errors**2) / targets.var(axis=0).mean()),
+    }
