@@ -1,0 +1,5 @@
+"""Telling cosmologies apart by their convergence maps."""
+
+from deepsphere_tf.models.cosmo.task import Cosmology
+
+__all__ = ["Cosmology"]
