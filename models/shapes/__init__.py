@@ -1,0 +1,5 @@
+"""Classifying and retrieving 3D shapes by their spherical maps."""
+
+from deepsphere_tf.models.shapes.task import Shapes
+
+__all__ = ["Shapes"]
