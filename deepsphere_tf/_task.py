@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import importlib
+import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,6 +91,8 @@ class Task(abc.ABC):
         """Batches of pairs: shuffled and augmented for an `epoch`, or else always the same."""
         pairs = self.examples_with_pairs(data, split, epoch).map(lambda _, pair: pair)
         options = tf.data.Options()
+        # The tuner sleeps ever longer, and the end of an epoch would wait for it to wake.
+        options.autotune.enabled = False
         # Each worker keeps its share of every global batch, however few files there are.
         options.experimental_distribute.auto_shard_policy = (
             tf.data.experimental.AutoShardPolicy.DATA
@@ -116,7 +119,7 @@ class Task(abc.ABC):
         def with_pair(n: tf.Tensor, example: dict[str, tf.Tensor]) -> tuple:
             return example, self.pair(example, tf.stack([tf.constant(seed, n.dtype), n]), training)
 
-        return examples.enumerate().map(with_pair, num_parallel_calls=tf.data.AUTOTUNE)
+        return examples.enumerate().map(with_pair, num_parallel_calls=os.cpu_count())
 
     def predictions(self, model: keras.Model, data: Builder, split: str) -> Iterator[tuple]:
         """Inputs, targets and outputs of each batch of a split, as NumPy arrays."""

@@ -52,15 +52,13 @@ def dly(station, values, flagged=()):
 
 
 def long_csv(station, values, flagged=()):
-    return "".join(
-        f"{station},{date.replace('-', '')},{element},{value},,{'X' if date in flagged else ''},S,\n"
-        f"{station},{date.replace('-', '')},{element},{value},,{'X' if date in flagged else ''},S,\n"
-        for element, series in values.items()
-        for date, value in zip(
-            (FIRST_DAY + np.arange(len(series))).astype(str), series, strict=True
-        )
-        if value != -9999
-    )
+    lines = []
+    for element, series in values.items():
+        for day in np.flatnonzero(series != -9999):
+            date = str(FIRST_DAY + day)
+            flag = "X" if date in flagged else ""
+            lines.append(f"{station},{date.replace('-', '')},{element},{series[day]},,{flag},S,\n")
+    return "".join(lines)
 
 
 def access_csv(station, values, flagged=()):

@@ -47,7 +47,9 @@ def test_default_width_is_the_papers(k, s):
 def test_ring_and_nested_give_the_same_graph(k, weights):
     ring, nested = (ds.Graph(ds.Healpix(8, nest), k, weights) for nest in (False, True))
     order = healpy.nest2ring(8, np.arange(768))
-    assert abs(ring.laplacian[order][:, order] - nested.laplacian).max() < (1e-5 if weights == "fitted" else 1e-12)
+    assert abs(ring.laplacian[order][:, order] - nested.laplacian).max() < (
+        1e-5 if weights == "fitted" else 1e-12
+    )
     assert ring.max_eigenvalue == nested.max_eigenvalue
 
 
@@ -99,8 +101,8 @@ def test_config_resolves_every_default_and_shares_the_matrix(sampling):
 
 
 def test_samplings_and_graphs_need_no_tensorflow():
-    code = "import sys, deepsphere_tf as ds; ds.Graph(ds.Healpix(2)).laplacian; print('tensorflow' in sys.modules)"
-    assert python("-c", code).strip() == "False"
+    code = "import sys, deepsphere_tf as d; d.Graph(d.Healpix(2)).laplacian; print(*sys.modules)"
+    assert {"scipy", "tensorflow"} & set(python("-c", code).split()) == {"scipy"}
 
 
 CAP = ds.Healpix(16, pixels=np.flatnonzero(ds.Healpix(16).lat > 10))

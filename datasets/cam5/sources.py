@@ -60,7 +60,7 @@ def find_splits(folder: Path, suffix: str) -> dict[str, list[Source]]:
         folder, lambda name: name.endswith((suffix, ".zip", "_split.txt"))
     ):
         if member.suffix == suffix:
-            source = Source(member.file, member.name_in_archive)
+            source = Source(member.file.resolve(), member.name_in_archive)
             sources.setdefault(
                 _key(member.path.name), (source, member.path.parent.name or folder.name)
             )

@@ -70,7 +70,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         optional_module("embreex", "shapes")
         # Beside the data set, where Beam's workers can read too.
         with tempfile.TemporaryDirectory(prefix=".meshes-", dir=self.data_dir) as folder:
-            self._parsed_folder = Path(folder)
+            self._parsed_folder = Path(folder).resolve()
             super()._download_and_prepare(dl_manager, download_config)
 
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:

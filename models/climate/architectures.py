@@ -29,11 +29,11 @@ def _original(order: int, base: int) -> keras.Model:
         skips[level] = ds.layers.GraphBlock(graphs[level], width, order)(x)
         x = ds.layers.MaxPool(graphs[level].sampling)(skips[level])
     x = ds.layers.GraphConv(graphs[0], 16 * base, order)(x)
-    for level in range(1, 5):
+    for level, width in {1: 16 * base, 2: 8 * base, 3: 4 * base, 4: 2 * base}.items():
         x = ds.layers.Unpool(graphs[level].sampling)(x)
-        x = ds.layers.GraphBlock(graphs[level], widths[level], order)(x)
+        x = ds.layers.GraphBlock(graphs[level], width, order)(x)
         x = keras.layers.Concatenate()([x, skips[level]])
-        x = ds.layers.GraphBlock(graphs[level], widths[level], order)(x)
+        x = ds.layers.GraphBlock(graphs[level], width, order)(x)
     x = ds.layers.GraphBlock(graphs[5], base, order)(ds.layers.Unpool(SAMPLING)(x))
     return keras.Model(
         maps, ds.layers.GraphConv(graphs[5], len(CLASSES), order, activation="softmax")(x)

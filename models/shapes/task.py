@@ -35,7 +35,7 @@ class Shapes(Task):
         maps = keras.Input((sampling.size, 6), name="maps")
         x = ds.layers.Standardize(sampling, _MEAN, _STD)(maps)
         for layer in body.layers[1:-1]:
-            x = layer(x)
+            x = type(layer).from_config(layer.get_config())(x)
         return keras.Model(
             maps, keras.layers.Softmax(name="probabilities")(x), name=self.recipe.model
         )

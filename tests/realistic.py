@@ -1,0 +1,34 @@
+"""A seeded, real-looking batch for each published model."""
+
+import functools
+
+import numpy as np
+import samples
+
+import deepsphere_tf as ds
+from deepsphere_tf.datasets.cam5 import synthetic
+
+
+@functools.cache
+def inputs(name):
+    rng = np.random.default_rng(0)
+    if name.startswith("ghcn"):
+        lat = np.radians(ds.models.metadata(name)["sampling"]["lat"])[:, None]
+        shape = (2, len(lat), 5 if name == "ghcn_tmax" else 1)
+        values = 40 * np.cos(lat) - 12 + rng.normal(0, 3, shape)
+        if "precipitation" in name:
+            values = np.maximum(rng.exponential(8, shape) - 8, 0)
+        values[rng.random(shape) < 0.1] = np.nan
+    elif name.startswith("shapes"):
+        meshes = [samples.furniture()[label] for label in ("chair", "table")]
+        values = [
+            ds.io.project_mesh((m.vertices, m.faces), ds.Healpix(32), shift=(0.01, 0.02, 0.03))
+            for m in meshes
+        ]
+    elif name.startswith("cosmo"):
+        values = rng.normal(0, 0.0097, (2, 65536, 1)) + np.repeat(
+            rng.normal(0, 0.0097, (2, 4096, 1)), 16, axis=1
+        )
+    else:
+        values = [synthetic.simulate([n, 9])[0] for n in range(2)]
+    return np.array(values, np.float32)

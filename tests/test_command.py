@@ -1,0 +1,83 @@
+import sys
+
+import pytest
+import samples
+from helpers import python
+
+import deepsphere_tf as ds
+from deepsphere_tf import _recipes
+
+
+@pytest.mark.parametrize("words", [["--help"], ["list"], ["predict", "--help"]])
+def test_help_and_list_import_nothing_heavy(words):
+    code = (
+        "import atexit, sys; from deepsphere_tf._cli import main;"
+        "atexit.register(lambda: print(*sys.modules)); main()"
+    )
+    printed = python("-c", code, *words)
+    assert not {"tensorflow", "keras", "numpy"} & set(printed.splitlines()[-1].split())
+    assert "ghcn" in printed or "prepare" in printed
+
+
+def test_list_says_what_models_were_trained_on(command):
+    listing = " ".join(command("list")[0].split())
+    assert "never seen real CAM5 data" in listing and "simulations" in listing
+    assert all(name in listing for name in ds.models.names())
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("predict ghcn_tmx .", "Did you mean 'ghcn_tmax'"),
+        ("predict runs/none .", "expected the folder of a `deepsphere-tf train` run"),
+        ("predict ghcn_tmax raw", "--start"),
+        ("predict ghcn_tmax raw --start 01/02/2019", "day and month"),
+        ("predict ghcn_tmax raw --start 2018-08-20 --end 2018-08-10", "after --start"),
+        ("predict ghcn_tmax raw --start 2018-08-20", "only others"),
+        ("predict ghcn_tmax raw --start 2030-01-01", "Found no such value"),
+        ("predict ghcn_tmax cut.tar.gz --start 2018-08-20", "cut.tar.gz is truncated"),
+        ("predict ghcn_tmax raw --mask m.fits", "does not take --mask"),
+        ("predict shapes_modelnet10 a.obj --output a.obj", "is an input"),
+        ("train ghcn_tmax --preset papr", "Did you mean 'paper'"),
+        ("train ghcn_tmax --set epoch=3", "Did you mean 'epochs'"),
+        ("train ghcn_tmax --set epochs=many", "a value like"),
+        ("train ghcn_tmax --source nowhere", "no such file or folder"),
+        ("prepare gchn", "Did you mean 'ghcn'"),
+        ("prepare cam5/ugsnn", "Did you mean 'ugscnn'"),
+        ("prepare shrec17 --data-dir data", "--source"),
+        ("prepare ghcn --source raw --data-dir data", "Found none: set the dates"),
+        ("export absent.keras", "no such file"),
+    ],
+)
+def test_mistakes_get_a_message_and_a_status(words, message, command, tmp_path):
+    samples.ghcn_folder(tmp_path / "raw")
+    (tmp_path / "cut.tar.gz").write_bytes(b"\x1f\x8b\x08")
+    out, err = command(*words.split(), status=1)
+    assert message in err and "Traceback" not in err and not out
+
+
+def test_a_missing_extra_gives_its_install_command(command, tmp_path, monkeypatch):
+    samples.furniture()["chair"].export(tmp_path / "chair.stl")
+    monkeypatch.setitem(sys.modules, "trimesh", None)
+    assert (
+        'pip install ".[shapes]"'
+        in command("predict", "shapes_modelnet10", "chair.stl", status=1)[1]
+    )
+
+
+def test_every_preset_resolves_and_the_papers_are_the_papers():
+    recipes = {(m, p): _recipes.resolve(m, p) for m, own in _recipes.presets().items() for p in own}
+    papers = {
+        "ghcn_tmax": ("rmsprop", 250, 1e-3, 64),
+        "shapes_shrec17": ("adam", 30, 5e-2, 32),
+        "cosmo_zenodo": ("adam", 80, 2e-4, 8),
+        "climate_cam5": ("adam", 30, 1e-3, 64),
+    }
+    for model, expected in papers.items():
+        recipe = recipes[model, "paper"]
+        assert (
+            recipe.optimizer,
+            recipe.epochs,
+            recipe.learning_rate,
+            recipe.batch_size,
+        ) == expected

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from helpers import SAMPLINGS, dense_polynomials, noise
+from matplotlib import image
+
+import deepsphere_tf as ds
+
+
+@pytest.mark.parametrize("sampling", SAMPLINGS.values(), ids=SAMPLINGS)
+def test_north_is_up_and_east_is_right(sampling, tmp_path):
+    north_east = (sampling.lat > 0) & (sampling.lon < 180)
+    figure = ds.plot.values(sampling, north_east, cmap="bwr", label="x", path=tmp_path / "map.png")
+    assert figure.axes[1].get_xlabel() == "x"
+    picture = image.imread(tmp_path / "map.png")[:420]
+    rows, columns = np.nonzero((picture[..., 0] > 0.9) & (picture[..., 2] < 0.1))
+    assert rows.mean() < 200 and columns.mean() > 500
+
+
+def test_graph_draws_the_edges():
+    graph = ds.Graph(ds.Points([0, 0, 10], [0, 10, 0]), 2)
+    assert len(ds.plot.graph(graph).axes[0].collections[0].get_segments()) == 3
+
+
+def test_footprint_is_a_row_of_the_filter():
+    layer = ds.layers.GraphConv(ds.Graph(ds.Healpix(4)), 2, 3)
+    layer(noise(1, 192, 2))
+    drawn = ds.plot.footprint(layer, channel=1, pixel=7).axes[0].collections[0].get_array()
+    row = layer.kernel.numpy()[:, 1, 0] @ dense_polynomials(layer.graph, 3)[:, 7]
+    assert np.allclose(drawn, row[abs(row) > 1e-12])
+
+
+def test_several_channels_are_refused():
+    with pytest.raises(ValueError, match="one channel"):
+        ds.plot.values(ds.Healpix(1), np.ones((12, 2)))
