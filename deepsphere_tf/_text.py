@@ -203,8 +203,10 @@ class _Layout:
             yield Table(self.label, cells[named], self.delimiter, self.header is not None)
 
     def _rows(self, lines: Iterable[str], lines_above: int) -> Iterator[tuple[int, list[str]]]:
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=False)
+        ended = (f"{line}\n" for line in lines)  # A quoted cell keeps its line breaks.
+        reader = csv.reader(ended, delimiter=self.delimiter, skipinitialspace=True)
         width = len(self.columns)
+        short_rows, number, last_short = 0, 0, -1
         heading = self.header and self.header[0].strip().lower()
         try:
             for row in reader:
@@ -214,6 +216,8 @@ class _Layout:
                 if first.lower() == heading and self.names(row)[:width] == self.columns:
                     continue
                 number = lines_above + reader.line_num
+                if len(row) < width:
+                    short_rows, last_short = short_rows + 1, number
                 if len(row) != width:
                     row = self._fitted(row, number)
                 yield number, row
@@ -221,6 +225,13 @@ class _Layout:
             raise ValueError(
                 f"{self.label}, line {lines_above + reader.line_num}: {error}."
             ) from error
+
+        # In a long file, a last row that alone is short was cut, perhaps within a number.
+        if short_rows == 1 and last_short == number > lines_above + 10:
+            raise ValueError(
+                f"{self.label}, line {number}: expected {width} cells, as in every other row. "
+                "Found fewer: the file is truncated."
+            )
 
     def _fitted(self, row: list[str], number: int) -> list[str]:
         """Spreadsheets add and drop empty cells at the end of a row. More than that is damage."""

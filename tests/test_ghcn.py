@@ -105,6 +105,21 @@ def test_station_lists_as_people_have_them(line, tmp_path):
     assert np.array_equal(stations.loc["XXC00000001"], [-5.25, 100.5, np.nan], equal_nan=True)
 
 
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text.replace("TMAX", "TMAX.", 1), "line 1: element is 'TMAX.'"),
+        (lambda text: text.replace("20180801", "n/a", 1), "line 1: date is 'n/a'"),
+        (lambda text: text.replace("XXC0", "XXC", 1), "line 1: station is"),
+        (lambda text: text[:-7], "line .*truncated"),
+    ],
+)
+def test_a_damaged_csv_row_is_never_dropped_quietly(damage, message, tmp_path):
+    (tmp_path / "a.csv").write_text(damage(samples.long_csv(IDS[0], FIRST)))
+    with pytest.raises(ValueError, match=f"a.csv, {message}"):
+        series(tmp_path)
+
+
 def test_real_files_of_each_form(real_data):
     folder = real_data / "ghcn" / "formats"
     found = read_observations(

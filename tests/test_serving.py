@@ -4,7 +4,6 @@ import contextlib
 import functools
 import http.server
 import json
-import os
 import runpy
 import shutil
 import subprocess
@@ -12,6 +11,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import isolated
 import numpy as np
 import pytest
 import realistic
@@ -90,22 +90,21 @@ def double(layout):
 
 @contextlib.contextmanager
 def real_server(layout):
-    """TF Serving cannot bind a port to loopback, so only gRPC, on a Unix socket, is tried."""
     config = layout / "local.config"
     config.write_text((layout / "models.config").read_text().replace("/models/", f"{layout}/"))
-    address = layout / "grpc.socket"
     flags = [
-        f"--grpc_socket_path={address}",
-        "--port=0",
+        "--port=8500",
+        "--rest_api_port=8501",
         f"--model_config_file={config}",
         "--enable_batching",
         f"--batching_parameters_file={layout / 'batching.config'}",
     ]
-    with subprocess.Popen(["timeout", "300", "tensorflow_model_server", *flags]) as process:
+    with subprocess.Popen(["timeout", "600", "tensorflow_model_server", *flags]) as process:
         try:
-            with grpc.insecure_channel(f"unix:{address}") as channel:
+            # The server opens its ports once the models are loaded.
+            with grpc.insecure_channel("127.0.0.1:8500") as channel:
                 grpc.channel_ready_future(channel).result(120)
-            yield f"unix:{address}", None
+            yield "127.0.0.1:8500", "127.0.0.1:8501"
         finally:
             process.terminate()
 
@@ -113,9 +112,9 @@ def real_server(layout):
 @pytest.fixture(scope="module", params=["double", "real"])
 def addresses(request, layout):
     if request.param == "real" and not (
-        os.environ.get("DEEPSPHERE_TF_REAL_SERVER") and shutil.which("tensorflow_model_server")
+        isolated.is_isolated() and shutil.which("tensorflow_model_server")
     ):
-        pytest.skip("needs DEEPSPHERE_TF_REAL_SERVER=1 and tensorflow_model_server on the PATH")
+        pytest.skip("opt in with tensorflow_model_server on the PATH: see docs/serving.md")
     with (double if request.param == "double" else real_server)(layout) as both:
         yield both
 
@@ -163,8 +162,6 @@ def test_every_model_answers_as_keras_does(addresses):
 
 
 def test_rest_client(addresses, tmp_path):
-    if addresses[1] is None:
-        pytest.skip("the real server has no REST port here")
     samples.furniture()["chair"].export(tmp_path / "chair.obj")
     classify = runpy.run_path(ROOT / "examples" / "rest_client.py")["classify"]
     assert classify(tmp_path / "chair.obj", addresses[1])[1] == "chair"

@@ -54,6 +54,8 @@ def test_every_variant_gives_the_same_table(content, tmp_path):
         ("lat;lon;v\n1,5;2,5;1.234\n", "line 2.*decimals or thousands"),
         ("lat,lon,v\n47,37,8,54,1\n", "line 2: expected 3 cells"),
         ("lat,lon,v,V\n1,2,3,4\n", "two columns for v"),
+        ("lat,lon\n,2\n", "line 2.*a position in every row"),
+        ('lat,lon,v\n1,2,"3\n4"\n', "expected a number"),
         ("x,y\n1,2\n", "columns lat, lon"),
         ("lat,lon\n", "rows below the header"),
         ("", "columns lat, lon"),

@@ -1,19 +1,18 @@
 """Training survives, repeats, and gives the same weights on several devices."""
 
 import json
-import os
 import signal
-import socket
 import subprocess
 import sys
 import time
 
+import isolated
 import numpy as np
 import pandas as pd
 import pytest
 import samples
 import tensorflow as tf
-from helpers import python
+from helpers import ROOT, python
 
 import deepsphere_tf as ds
 from deepsphere_tf._cli import main
@@ -134,36 +133,10 @@ def test_two_devices_give_the_weights_of_one(command, tmp_path):
 
 
 def test_two_workers_give_the_weights_of_one_and_only_the_chief_writes(reference, tmp_path):
-    with socket.socket() as first, socket.socket() as second:
-        for free in first, second:
-            free.bind(("127.0.0.1", 0))
-        cluster = {"worker": [f"127.0.0.1:{free.getsockname()[1]}" for free in (first, second)]}
-    workers = [
-        subprocess.Popen(
-            [
-                sys.executable,
-                "-m",
-                "deepsphere_tf",
-                *train_words(reference[1], tmp_path / f"worker{n}"),
-            ],
-            env={
-                **os.environ,
-                "TF_CONFIG": json.dumps(
-                    {"cluster": cluster, "task": {"type": "worker", "index": n}}
-                ),
-            },
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for n in range(2)
-    ]
-    try:
-        for worker in workers:
-            _, err = worker.communicate(timeout=180)
-            assert worker.returncode == 0, err
-    finally:
-        for worker in workers:
-            worker.kill()
+    if not isolated.possible():
+        pytest.skip("needs a network namespace, to keep the workers' ports on loopback")
+    words = train_words(reference[1], tmp_path / "worker{worker}")
+    python(isolated.__file__, sys.executable, ROOT / "tests" / "two_workers.py", *words)
     assert not (tmp_path / "worker1").exists()
     assert np.allclose(weights(tmp_path / "worker0"), weights(reference[0]), atol=1e-4)
     ours, theirs = (

@@ -19,6 +19,7 @@ from deepsphere_tf.datasets.cam5 import formats
 
 _SPLITS = {"train": "train", "val": "validation", "validation": "validation", "test": "test"}
 _MAX_BYTES = 2**32
+_DAY = r"\d{4}-\d\d-\d\d"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,10 +95,11 @@ def _key(name: str) -> str:
 
 def _listed(member: _archives.Member) -> set[str]:
     with _text.open_lines(member) as lines:
-        names = (line.strip(" \t\u00a0\"',;") for line in lines)
-        return {
-            _key(name) for name in names if re.search(r"\d{4}-\d\d-\d\d", name) and name[0] != "#"
-        }
+        names = [line.strip(" \t\u00a0\"',;") for line in lines]
+    keys = {_key(name) for name in names if re.search(_DAY, name) and not name.startswith("#")}
+    if not keys:
+        raise ValueError(f"{member.label}: expected names like data-YYYY-MM-DD-HH-R. Found none.")
+    return keys
 
 
 def _by_lists(folder: Path, lists: dict[str, set[str]], present: set[str]) -> dict[str, list[str]]:
@@ -121,7 +123,7 @@ def _cut_by_day(keys: list[str], count: float) -> tuple[list[str], list[str]]:
     """Set the last files apart. One day shows the same storms, so it stays together."""
     if not keys:
         return [], []
-    days = [match[0] if (match := re.search(r"\d{4}-\d\d-\d\d", key)) else key for key in keys]
+    days = [match[0] if (match := re.search(_DAY, key)) else key for key in keys]
     first = sorted(days)[-max(1, min(len(days), round(count)))]
     return (
         [key for key, day in zip(keys, days, strict=True) if day < first],

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from deepsphere_tf import _text
 from deepsphere_tf._archives import Member
@@ -41,7 +42,7 @@ def read(member: Member, elements: list[str], units: str | None) -> Iterator[Rea
     headerless = _LONG_COLUMNS, _is_long_row
     for table in _text.read_tables(member, ["station", "date"], _ALIASES, headerless):
         if "element" in table and "value" in table:
-            kinds = np.char.upper(table.text("element").astype(str))
+            kinds = _codes(table, "element", "[A-Z0-9*]{4}", "TMAX")
             for element in elements:
                 rows = table.where(kinds == element)
                 flags = rows.text("qflag") if "qflag" in rows else ""
@@ -53,11 +54,17 @@ def read(member: Member, elements: list[str], units: str | None) -> Iterator[Rea
 
 
 def _is_long_row(cells: list[str]) -> bool:
-    return (
-        len(cells) >= 4
-        and re.fullmatch(STATION_ID, cells[0].strip()) is not None
-        and any(character.isdigit() for character in cells[1])
-    )
+    return len(cells) >= 4 and re.match(r"[A-Za-z]{2}\w*\d\d", cells[0].strip()) is not None
+
+
+def _codes(table: _text.Table, column: str, pattern: str, example: str) -> np.ndarray:
+    """A damaged code must not pass for a station or an element that is merely not wanted."""
+    index, distinct = pd.factorize(table.text(column))
+    codes = [code.upper().removeprefix("GHCND:") for code in distinct]
+    wrong = np.array([re.fullmatch(pattern, code, re.ASCII) is None for code in codes], bool)
+    if wrong.any():
+        raise table.error(column, wrong[index], f"expected a code such as {example}")
+    return np.array(codes, str)[index]
 
 
 def _flagged(table: _text.Table, column: str) -> np.ndarray | bool:
@@ -74,7 +81,7 @@ def _readings(
     values = table.numbers(column)
     valid = ~np.isnan(values) & (values != _MISSING) & ~np.asarray(flagged)
     table, values = table.where(valid), values[valid]
-    stations = np.char.upper(table.text("station").astype(str))
+    stations = _codes(table, "station", STATION_ID, "USW00094728")
     temperature = element != "PRCP"
     if units is None:
         _require_tenths(table, column, values, stations, temperature)

@@ -32,8 +32,12 @@ def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np
     table = _text.read_table(_archives.single(path), ["lat", "lon"], _ALIASES)
     lat, lon = table.numbers("lat"), table.numbers("lon")
     for name, degrees, bound in ("lat", lat, 90), ("lon", lon, 360):
-        if (wrong := ~(abs(degrees) <= bound)).any():
-            problem = f"expected degrees from -{bound} to {bound}. Are lat and lon swapped?"
+        if (empty := np.isnan(degrees)).any():
+            raise table.error(name, empty, "expected a position in every row")
+        if (wrong := abs(degrees) > bound).any():
+            problem = (
+                f"expected degrees from -{bound} to {bound}. Check that lat and lon are not swapped"
+            )
             raise table.error(name, wrong, problem)
     others = [name for name in table.cells if name not in ("lat", "lon")]
     if columns is not None:

@@ -23,6 +23,11 @@ class SphericalLayer(keras.layers.Layer):
                 f"Expected {type(self).__name__} to get a sampling, such as "
                 f"ds.Healpix(nside=32). Received {sampling!r}."
             )
+        if keras.backend.backend() != "tensorflow":
+            raise ValueError(
+                f"Expected Keras's TensorFlow backend. Received {keras.backend.backend()}: "
+                "set KERAS_BACKEND=tensorflow before importing Keras."
+            )
         super().__init__(**kwargs)
         self.sampling = sampling
         self._channels: int | None = None

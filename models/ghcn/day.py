@@ -35,7 +35,10 @@ class DayOfYear(StationTask):
         else:
             usual = np.array(statistics["station_mean"])[:, None]
             x = ds.layers.Standardize(stations, usual, statistics["std"])(values)
-        x = self._with_station_features(x, stations, data)
+        if self.options["embedding"]:
+            # Spring and autumn differ in where it is warm: weigh each anomaly by its station.
+            features = self._with_station_features(x, stations, data)[..., 1:]
+            x = keras.layers.Concatenate()([x, x * features])
         body = ds.networks.regressor(
             graph, x.shape[2], 2, self.options["filters"], self.options["order"], pool=False
         )
