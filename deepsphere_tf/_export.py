@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import tensorflow as tf
 
 from deepsphere_tf import _products, _runs
 from deepsphere_tf._files import StrPath, write_json
+from deepsphere_tf._fusing import fused
 from deepsphere_tf.layers._base import find_sampling
 from deepsphere_tf.samplings import Equiangular, Healpix, Icosahedral, Sampling
 
@@ -34,13 +34,25 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
     Returns:
         The version's folder.
     """
-    inputs, call = _inputs(model)
+    inputs, structure = _inputs(model)
+    served = fused(model)
 
-    def serve(**tensors: tf.Tensor) -> dict[str, tf.Tensor]:
-        return _named_outputs(model, call([tensors[name] for name in inputs]))
+    def answer(tensors: list[tf.Tensor]) -> dict[str, tf.Tensor]:
+        outputs = served(keras.tree.pack_sequence_as(structure, tensors), training=False)
+        return _named_outputs(model, outputs)
+
+    def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:
+        tensors = [named[name] for name in inputs]
+        # A lone example gets its own trace, whose known shapes leave much less to run.
+        # Not `ensure_shape`: the optimiser would take it to hold for both branches.
+        return tf.cond(
+            tf.shape(tensors[0])[0] == 1,
+            lambda: answer([x[0][None] for x in tensors]),
+            lambda: answer(tensors),
+        )
 
     archive = keras.export.ExportArchive()
-    archive.track(model)
+    archive.track(served)
     with _products.exporting():
         endpoint = tf.function(serve, autograph=False)
         signature = endpoint.get_concrete_function(**inputs)
@@ -61,8 +73,8 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
         return _runs.add_version(Path(folder), write)
 
 
-def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Callable[[list], Any]]:
-    """The named inputs, and a function that calls the model on a flat list of them."""
+def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Any]:
+    """The named inputs, and the structure in which the model takes them."""
     if not isinstance(model, keras.Model):
         raise TypeError(f"Expected a Keras model to export. Received {model!r}.")
     if isinstance(model, keras.Sequential) and model.built:
@@ -81,7 +93,7 @@ def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Callable[[lis
     for (path, tensor), fallback in zip(flat, _numbered("maps", len(flat)), strict=True):
         name = _name(path, tensor.name, r"(input_layer|keras_tensor)(_\d+)?", fallback)
         specs[name] = tf.TensorSpec((None, *tensor.shape[1:]), tensor.dtype, name)
-    return specs, lambda flat: model(keras.tree.pack_sequence_as(structure, flat), training=False)
+    return specs, structure
 
 
 def _named_outputs(model: keras.Model, outputs: Any) -> dict[str, tf.Tensor]:

@@ -1,8 +1,9 @@
 """Polynomials of a graph's rescaled Laplacian, applied to tensors whose first axis is pixels.
 
-Two linear maps make up every convolution, and each is the other's gradient because the
-Laplacian is symmetric: `expand` lists the terms p_0(L) x ... p_P(L) x, and `contract` sums
-p_0(L) z_0 + ... + p_P(L) z_P by Clenshaw's recurrence.
+A filter is y = sum_k p_k(L) x W_k. There are two ways to compute it: list the terms p_k(L) x and
+then mix the channels, or mix first and sum by Clenshaw's recurrence. The sparse products run on the
+inputs in the first and on the outputs in the second. L is symmetric, so each way is the other's
+gradient.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import dataclasses
 import weakref
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
@@ -28,6 +29,12 @@ MAX_PRODUCT_SIZE = 2**31 - 1
 
 # The CPU kernel takes columns eight at a time, and is three times slower on a remainder.
 _PACKET = 8
+
+# From 32 MB on, malloc takes fresh pages for every tensor, which costs more than filling them.
+# So the widest tensors are cut into pieces, which also stay in the cache.
+_PIECE_BYTES = 16 * 2**20
+_MAX_PIECES = 8
+_USUAL_BATCH = 16  # Assumed while the batch size is unknown.
 
 Multiply = Callable[[tf.Tensor], tf.Tensor]
 Recurrence = Callable[[Multiply, list[tf.Tensor]], list[tf.Tensor]]
@@ -153,21 +160,84 @@ class Polynomials:
     chebyshev: bool
     product: str
 
-    def expand(self, x: tf.Tensor) -> tf.Tensor:
-        """`(pixels * batch, channels)` to `(pixels * batch, terms * channels)`."""
+    def filter(self, x: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+        """Filter `(pixels * batch, channels)` with a kernel `(terms, channels, filters)`.
 
-        def forward(x: tf.Tensor) -> tf.Tensor:
-            return tf.concat([x, *self._apply(self._higher_terms, [x], self.terms - 1)], axis=1)
+        The result comes in pieces of consecutive pixels, as many in each and a multiple of four.
+        """
+        if kernel.shape[2] < kernel.shape[1]:
+            return [self._mix_first(x, kernel)]
+        return self._terms_first(x, kernel)
 
-        return _linear(forward, self.contract, x)
+    def _terms_first(self, x: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+        def forward(x: tf.Tensor, kernel: tf.Tensor) -> tuple:
+            bases = self._bases(x, self._pieces(x, kernel))
 
-    def contract(self, z: tf.Tensor) -> tf.Tensor:
-        """`(pixels * batch, terms * channels)` to `(pixels * batch, channels)`."""
+            def gradient(*upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+                pairs = zip(self._differentiable(bases, x), upstream, strict=True)
+                by_kernel = tf.add_n([tf.matmul(z, dy, transpose_a=True) for z, dy in pairs])
+                by_input = self._mix_first(
+                    tf.concat(upstream, 0), tf.linalg.matrix_transpose(kernel)
+                )
+                return by_input, tf.reshape(by_kernel, kernel.shape)
 
-        def forward(z: tf.Tensor) -> tf.Tensor:
-            return self._apply(self._clenshaw, tf.split(z, self.terms, axis=1), 1)[0]
+            return [
+                tf.matmul(z, tf.reshape(kernel, (-1, kernel.shape[2]))) for z in bases
+            ], gradient
 
-        return _linear(forward, self.expand, z)
+        return tf.nest.flatten(with_gradient(forward, x, kernel))
+
+    def _mix_first(self, x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+        def forward(x: tf.Tensor, kernel: tf.Tensor) -> tuple:
+            def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+                (basis,) = self._differentiable(self._bases(upstream, 1), upstream)
+                by_input = tf.matmul(basis, tf.concat(tf.unstack(kernel), 1), transpose_b=True)
+                return by_input, tf.stack(
+                    tf.split(tf.matmul(x, basis, transpose_a=True), self.terms, 1)
+                )
+
+            parts = [tf.matmul(x, matrix) for matrix in tf.unstack(kernel)]
+            return self._apply(self._clenshaw, parts, 1)[0], gradient
+
+        return with_gradient(forward, x, kernel)
+
+    def _bases(self, x: tf.Tensor, pieces: int) -> list[tf.Tensor]:
+        """The terms side by side, `(pixels * batch, terms * channels)`, cut into pieces."""
+        terms = [x, *self._apply(self._higher_terms, [x], self.terms - 1)]
+        # Only a split into wide rows shares the memory, and does not copy it.
+        by_piece = zip(
+            *(tf.split(tf.reshape(term, (pieces, -1)), pieces) for term in terms), strict=True
+        )
+        if x.shape[1] == 1:
+            # Interleaving single numbers is slow, and this transpose is folded into the product.
+            return [tf.transpose(tf.concat(piece, axis=0)) for piece in by_piece]
+        return [
+            tf.concat([tf.reshape(term, (-1, x.shape[1])) for term in piece], 1)
+            for piece in by_piece
+        ]
+
+    def _differentiable(self, bases: list[tf.Tensor], x: tf.Tensor) -> list[tf.Tensor]:
+        """The same bases, known to depend on `x`. Only second derivatives need that."""
+
+        def gradient(*upstream: tf.Tensor) -> tf.Tensor:
+            pick_term = tf.stack(tf.split(tf.eye(bases[0].shape[1], dtype=x.dtype), self.terms, 1))
+            return self._mix_first(tf.concat(upstream, 0), pick_term)
+
+        return tf.nest.flatten(
+            with_gradient(lambda _: (list(map(tf.stop_gradient, bases)), gradient), x)
+        )
+
+    def _pieces(self, x: tf.Tensor, kernel: tf.Tensor) -> int:
+        rows = x.shape[0] or self.laplacian.size * _USUAL_BATCH
+        size = rows * max(self.terms * kernel.shape[1], kernel.shape[2]) * x.dtype.size
+        pieces = 1
+        while (
+            size > pieces * _PIECE_BYTES
+            and pieces < _MAX_PIECES
+            and self.laplacian.size % (8 * pieces) == 0
+        ):
+            pieces *= 2
+        return 1 if self.product == "gather" else pieces
 
     def _higher_terms(self, multiply: Multiply, given: list[tf.Tensor]) -> list[tf.Tensor]:
         terms = [given[0], multiply(given[0])]
@@ -210,15 +280,11 @@ class Polynomials:
         return [tf.cast(tf.reshape(x, (-1, channels)), dtype) for x in outputs]
 
 
-def _linear(forward: Multiply, adjoint: Multiply, x: tf.Tensor) -> tf.Tensor:
-    return with_gradient(lambda x: (forward(x), adjoint), x)
-
-
-def with_gradient(function: Callable[[tf.Tensor], tuple], x: tf.Tensor) -> tf.Tensor:
+def with_gradient(function: Callable[..., tuple], *inputs: tf.Tensor) -> Any:
     """Call a function that returns its value and its gradient function."""
     if _EXPORTED.get() is not None:
-        return function(x)[0]
-    return tf.custom_gradient(function)(x)
+        return function(*inputs)[0]
+    return tf.custom_gradient(function)(*inputs)
 
 
 def _width(x: tf.Tensor) -> int | tf.Tensor:

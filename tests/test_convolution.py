@@ -97,6 +97,51 @@ def test_no_product_exceeds_the_limit(product, columns, batch, monkeypatch):
     assert_equals_dense(layer, 7, traced(layer, 7, batch), 1e-5)
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_pieces_change_nothing(channels, monkeypatch):
+    sphere, maps = ds.Healpix(4), tf.constant(noise(3, 192, channels))
+    model = keras.Sequential(
+        [
+            ds.layers.GraphConv(ds.Graph(sphere), 3, 2),
+            ds.layers.GraphBlock(ds.Graph(sphere), 5, 3, pool=True),
+        ]
+    )
+
+    def results():
+        with tf.GradientTape() as tape:
+            tape.watch(maps)
+            output = tf.sin(model(maps, training=True))
+        return output, *tape.gradient(output, [maps, *model.trainable_weights])
+
+    whole = results()
+    monkeypatch.setattr(_products, "_PIECE_BYTES", 1)
+    assert len(model.layers[0]._filter(maps, model.layers[0].kernel)) == 8
+    for in_pieces, in_one in zip(results(), whole, strict=True):
+        assert np.allclose(in_pieces, in_one, atol=2e-4)
+
+
+@pytest.mark.parametrize(("channels", "filters"), [(2, 3), (3, 2)])
+def test_the_kernels_gradient_can_be_differentiated(channels, filters):
+    layer = ds.layers.GraphConv(GRAPH, filters, 2, dtype="float64")
+    maps, terms = (
+        tf.constant(noise(2, SIZE, channels, dtype="float64")),
+        dense_polynomials(GRAPH, 2),
+    )
+    layer(maps)
+
+    def second(convolve):
+        with tf.GradientTape() as outer:
+            outer.watch(maps)
+            with tf.GradientTape() as inner:
+                loss = tf.reduce_sum(tf.sin(convolve(maps)))
+            penalty = tf.reduce_sum(inner.gradient(loss, layer.kernel) ** 2)
+        return outer.gradient(penalty, [maps, layer.kernel])
+
+    dense = second(lambda x: tf.einsum("kij,bjc,kcf->bif", terms, x, layer.kernel.value))
+    for ours, exact in zip(second(layer), dense, strict=True):
+        assert np.allclose(ours, exact)
+
+
 def test_second_derivatives_are_right():
     layer, maps = (
         ds.layers.GraphConv(GRAPH, 1, 3, dtype="float64"),

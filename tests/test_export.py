@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from test_layers import Subclassed
 
 import deepsphere_tf as ds
 from deepsphere_tf import _runs
+from deepsphere_tf._fusing import fused
 
 SPHERE = ds.Healpix(4, nest=False, pixels=[*range(10, 100), 3])
 
@@ -90,6 +92,39 @@ def test_users_names_are_kept_and_half_precision_is_not_served(tmp_path):
         "mean": tf.float32,
         "outputs_1": tf.float32,
     }
+
+
+@pytest.mark.parametrize(
+    ("style", "blocks"), [("sequential", 2), ("functional", 2), ("branched", 1)]
+)
+def test_batch_norm_is_folded_where_nothing_else_reads_it(style, blocks, tmp_path):
+    sphere = ds.Healpix(4)
+    layers = [
+        ds.layers.GraphConv(ds.Graph(sphere), 4, 2),
+        keras.layers.BatchNormalization(),
+        keras.layers.ReLU(),
+        ds.layers.MaxPool(sphere),
+        ds.layers.GraphConv(ds.Graph(sphere.coarsen()), 3, 1, use_bias=False),
+        keras.layers.BatchNormalization(scale=False, epsilon=0.1),
+        keras.layers.Activation("relu", name="last"),
+    ]
+    tensors = list(
+        itertools.accumulate(layers, lambda x, layer: layer(x), initial=keras.Input((192, 2)))
+    )
+    if style == "sequential":
+        model = keras.Sequential([keras.Input((192, 2)), *layers])
+    else:
+        model = keras.Model(
+            tensors[0], tensors[-1] + tensors[-2] if style == "branched" else tensors[-1]
+        )
+    for n, weight in enumerate(model.weights):
+        values = noise(*weight.shape, seed=n)
+        weight.assign(values**2 if "variance" in weight.name else values)
+    assert [type(layer) for layer in fused(model).layers].count(ds.layers.GraphBlock) == blocks
+    serve, maps = signature(ds.export(model, tmp_path)), noise(3, 192, 2)
+    for batch in maps, maps[:1]:
+        (output,) = serve(maps=batch).values()
+        assert np.allclose(output, model(batch), rtol=1e-4, atol=1e-3)
 
 
 def test_a_shared_graph_is_stored_once_and_in_variables(tmp_path):

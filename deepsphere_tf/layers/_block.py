@@ -96,9 +96,11 @@ class GraphBlock(PolynomialFilter):
         dtype = self._precise_dtype
         gamma, beta = tf.cast(self.gamma, dtype), tf.cast(self.beta, dtype)
         sign = 1 - 2 * tf.cast(gamma < 0, dtype)
-        y = tf.cast(self._filter(inputs, tf.cast(self.kernel, dtype) * sign), dtype)
-        centred, local_mean, local_variance = _products.with_gradient(_centre, y)
-        mean, variance = _across_replicas(local_mean, local_variance, tf.shape(y)[0])
+        pieces = [
+            tf.cast(y, dtype) for y in self._filter(inputs, tf.cast(self.kernel, dtype) * sign)
+        ]
+        *centred, local_mean, local_variance = _products.with_gradient(_centre, *pieces)
+        mean, variance = _across_replicas(local_mean, local_variance, tf.shape(inputs)[0])
         for moving, value in (self.moving_mean, mean * sign), (self.moving_variance, variance):
             moving.assign(
                 self.momentum * moving + (1 - self.momentum) * tf.cast(value, moving.dtype)
@@ -107,24 +109,34 @@ class GraphBlock(PolynomialFilter):
         offset = beta + scale * (tf.stop_gradient(local_mean) - mean)
         return tf.cast(tf.nn.bias_add(self._pooled(centred) * scale, offset), self.compute_dtype)
 
-    def _pooled(self, y: tf.Tensor) -> tf.Tensor:
+    def _pooled(self, pieces: list[tf.Tensor]) -> tf.Tensor:
         if self._families is None:
-            return y
-        by_pixel = tf.reshape(y, (self.sampling.size, -1))
-        return tf.reshape(self._families.maximum(by_pixel), (-1, self.filters))
+            return tf.concat(pieces, axis=0)
+        by_pixel = [tf.reshape(y, (self.sampling.size // len(pieces), -1)) for y in pieces]
+        return tf.reshape(self._families.maximum(*by_pixel), (-1, self.filters))
 
 
-def _centre(y: tf.Tensor) -> tuple[tuple[tf.Tensor, ...], Callable[..., tf.Tensor]]:
-    """`y - stop_gradient(mean)`, the mean and the variance of each column, and their gradient."""
-    count = tf.cast(tf.maximum(tf.shape(y)[0], 1), y.dtype)
-    mean = tf.reduce_sum(y, axis=0) / count
-    centred = tf.nn.bias_add(y, -mean)
-    variance = tf.reduce_sum(tf.square(centred), axis=0) / count
+def _centre(*pieces: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., list[tf.Tensor]]]:
+    """Each piece less `stop_gradient(mean)`, then the mean and variance of each column."""
+    count = tf.cast(tf.maximum(len(pieces) * tf.shape(pieces[0])[0], 1), pieces[0].dtype)
+    mean = tf.add_n([tf.reduce_sum(y, axis=0) for y in pieces]) / count
+    centred = [tf.nn.bias_add(y, -mean) for y in pieces]
+    variance = tf.add_n([_sum_of_squares(y) for y in centred]) / count
 
-    def gradient(d_centred: tf.Tensor, d_mean: tf.Tensor, d_variance: tf.Tensor) -> tf.Tensor:
-        return tf.nn.bias_add(centred * (2 / count * d_variance) + d_centred, d_mean / count)
+    def gradient(*upstream: tf.Tensor) -> list[tf.Tensor]:
+        *direct, by_mean, by_variance = upstream
+        return [
+            tf.nn.bias_add(y * (2 / count * by_variance) + own, by_mean / count)
+            for y, own in zip(centred, direct, strict=True)
+        ]
 
-    return (centred, mean, variance), gradient
+    return [*centred, mean, variance], gradient
+
+
+def _sum_of_squares(y: tf.Tensor) -> tf.Tensor:
+    if _products.under_xla():
+        return tf.reduce_sum(tf.square(y), axis=0)
+    return tf.square(tf.math.reduce_euclidean_norm(y, axis=0))  # In one pass, with no temporary.
 
 
 def _across_replicas(

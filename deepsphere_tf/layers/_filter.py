@@ -102,15 +102,15 @@ class PolynomialFilter(SphericalLayer):
             self._laplacian = _products.Laplacian.of(self.graph, self._precise_dtype)
         return self._laplacian
 
-    def _filter(self, maps: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
-        """Filter `(batch, pixels, channels)` into `(pixels * batch, filters)`, pixels leading."""
+    def _filter(self, maps: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+        """Filter `(batch, pixels, channels)` into pieces of `(pixels * batch, filters)`."""
         self._check(maps.shape)
         maps = _refuse_unseen(maps)
         channels = maps.shape[2]
         x = tf.reshape(swap_batch_and_pixels(maps), (-1, channels))
         kernel = tf.cast(kernel, x.dtype)
         if self.order == 0:
-            return tf.matmul(x, kernel[0])
+            return [tf.matmul(x, kernel[0])]
 
         terms = self.order + 1
         chebyshev = self.basis == "chebyshev"
@@ -120,11 +120,7 @@ class PolynomialFilter(SphericalLayer):
         polynomials = _products.Polynomials(
             self._shared_laplacian(), terms, chebyshev, _products.resolve(self.product)
         )
-        # The sparse products run on whichever side has fewer channels.
-        if self.filters < channels:
-            by_term = tf.reshape(tf.transpose(kernel, (1, 0, 2)), (channels, -1))
-            return polynomials.contract(tf.matmul(x, by_term))
-        return tf.matmul(polynomials.expand(x), tf.reshape(kernel, (-1, self.filters)))
+        return polynomials.filter(x, kernel)
 
 
 def _powers_of_chebyshev(terms: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from deepsphere_tf import _products
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register, swap_batch_and_pixels
 from deepsphere_tf.samplings import Sampling
 
@@ -25,14 +26,43 @@ class Families:
             self.parents = tf.constant(sampling.parents, tf.int32)
             self._sizes = tf.constant(np.bincount(sampling.parents)[:, None], tf.float32)
 
-    def maximum(self, x: tf.Tensor) -> tf.Tensor:
+    def maximum(self, *pieces: tf.Tensor) -> tf.Tensor:
+        """Takes the pixels in one piece, or in several that each have a multiple of four."""
         if self.consecutive:
-            return tf.reduce_max(tf.reshape(x, (self.count, 4, -1)), axis=1)
-        return tf.math.unsorted_segment_max(x, self.parents, self.count)
+            families = [tf.reshape(x, (x.shape[0] // 4, 4, -1)) for x in pieces]
+            return tf.concat([_max_of_four(x) for x in families], axis=0)
+        return tf.math.unsorted_segment_max(tf.concat(pieces, 0), self.parents, self.count)
 
     def mean(self, x: tf.Tensor) -> tf.Tensor:
         total = tf.math.unsorted_segment_sum(x, self.parents, self.count)
         return total / tf.cast(self._sizes, x.dtype)
+
+
+def _max_of_four(x: tf.Tensor) -> tf.Tensor:
+    """`tf.reduce_max(x, axis=1)` of `(n, 4, columns)`, with a leaner gradient."""
+    if _products.under_xla():
+        return tf.reduce_max(x, axis=1)
+
+    def forward(x: tf.Tensor) -> tuple:
+        largest = tf.reduce_max(x, axis=1)
+
+        def gradient(upstream: tf.Tensor) -> tf.Tensor:
+            won = x == largest[:, None]
+            share = upstream / tf.cast(_count_of_four(won), x.dtype)  # Tied children divide it.
+            return tf.where(won, share[:, None], tf.zeros((), x.dtype))
+
+        return largest, gradient
+
+    return _products.with_gradient(forward, x)
+
+
+def _count_of_four(marks: tf.Tensor) -> tf.Tensor:
+    """How many are true along axis 1, added as bytes, four to an int32."""
+    rows, _, columns = tf.unstack(tf.shape(marks))
+    padded = tf.pad(tf.cast(marks, tf.uint8), [[0, 0], [0, 0], [0, -columns % 4]])
+    words = tf.bitcast(tf.reshape(padded, (rows, 4, (columns + 3) // 4, 4)), tf.int32)
+    counts = tf.bitcast(tf.reduce_sum(words, axis=1), tf.uint8)
+    return tf.reshape(counts, (rows, tf.shape(padded)[2]))[:, :columns]
 
 
 class _Resampling(SphericalLayer):
@@ -47,15 +77,14 @@ class _Resampling(SphericalLayer):
     def _pool(
         self,
         maps: tf.Tensor,
-        along_axis: Callable[..., tf.Tensor],
-        by_family: Callable[[tf.Tensor], tf.Tensor],
+        of_four: Callable[[tf.Tensor], tf.Tensor],
+        of_any: Callable[[tf.Tensor], tf.Tensor],
     ) -> tf.Tensor:
         self._check(maps.shape)
         parents, channels = self._families.count, maps.shape[2]
         if self._families.consecutive:
-            pooled = along_axis(tf.reshape(maps, (-1, 4, channels)), axis=1)
-            return tf.reshape(pooled, (-1, parents, channels))
-        pooled = by_family(tf.reshape(swap_batch_and_pixels(maps), (self.sampling.size, -1)))
+            return tf.reshape(of_four(tf.reshape(maps, (-1, 4, channels))), (-1, parents, channels))
+        pooled = of_any(tf.reshape(swap_batch_and_pixels(maps), (self.sampling.size, -1)))
         return swap_batch_and_pixels(tf.reshape(pooled, (parents, -1, channels)))
 
 
@@ -64,7 +93,7 @@ class MaxPool(_Resampling):
     """The largest value among each parent's children: from `sampling` to `sampling.coarsen()`."""
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        return self._pool(inputs, tf.reduce_max, self._families.maximum)
+        return self._pool(inputs, _max_of_four, self._families.maximum)
 
 
 @register
@@ -72,7 +101,7 @@ class AveragePool(_Resampling):
     """The mean of each parent's children: from `sampling` to `sampling.coarsen()`."""
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        return self._pool(inputs, tf.reduce_mean, self._families.mean)
+        return self._pool(inputs, lambda x: tf.reduce_mean(x, axis=1), self._families.mean)
 
 
 @register
