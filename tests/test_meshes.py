@@ -100,6 +100,7 @@ v 0 2 0
 vt 0 0
 usemtl wood
 f -4/1 -3/1 -2/1 -1/1
+f 1 2
 g an L, whose fan would leave it
 v 2 1 1
 v 1 1 1

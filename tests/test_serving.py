@@ -18,11 +18,16 @@ import realistic
 import samples
 import tensorflow as tf
 import yaml
-from google.protobuf import text_format
+from google.protobuf import (
+    descriptor_pb2,
+    descriptor_pool,
+    message_factory,
+    text_format,
+    wrappers_pb2,
+)
 from helpers import ROOT
 from tensorflow_serving.apis import predict_pb2, prediction_service_pb2_grpc
 from tensorflow_serving.config import model_server_config_pb2
-from tensorflow_serving.servables.tensorflow import session_bundle_config_pb2
 
 import deepsphere_tf as ds
 from deepsphere_tf._cli import main
@@ -36,6 +41,25 @@ def configured_models(folder):
         model.name: folder / model.base_path.removeprefix("/models/")
         for model in config.model_config_list.config
     }
+
+
+def batching_parameters():
+    """tensorflow-serving-api leaves this message out. The fields are those of the server's own."""
+    names = ["max_batch_size", "batch_timeout_micros", "max_enqueued_batches", "num_batch_threads"]
+    fields = [
+        {"name": name, "number": number, "type_name": ".google.protobuf.Int64Value"}
+        for number, name in enumerate(names, 1)
+    ]
+    pool = descriptor_pool.DescriptorPool()
+    pool.AddSerializedFile(wrappers_pb2.DESCRIPTOR.serialized_pb)
+    pool.Add(
+        descriptor_pb2.FileDescriptorProto(
+            name="batching.proto",
+            dependency=[wrappers_pb2.DESCRIPTOR.name],
+            message_type=[{"name": "BatchingParameters", "field": fields}],
+        )
+    )
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName("BatchingParameters"))()
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +151,7 @@ def test_configuration_parses_with_the_official_protos(layout):
         for base in models.values()
     )
     batching = text_format.Parse(
-        (layout / "batching.config").read_text(), session_bundle_config_pb2.BatchingParameters()
+        (layout / "batching.config").read_text(), batching_parameters()
     )
     assert batching.max_batch_size.value == 16
     service = yaml.safe_load((layout / "compose.yaml").read_text())["services"]["serving"]

@@ -29,8 +29,8 @@ def parse_obj(lines: Iterator[str]) -> Parsed:
                 check_count("vertices", len(vertices))
             elif keyword == "f":
                 indices = [int(word.partition("/")[0]) for word in words[1:]]
-                if len(indices) < 3 or 0 in indices:
-                    raise ValueError("expected three or more vertex numbers, counted from 1")
+                if 0 in indices:
+                    raise ValueError("expected vertex numbers that count from 1")
                 # Negative numbers count back from the last vertex so far.
                 polygons.append([n - 1 if n > 0 else len(vertices) + n for n in indices])
                 check_count("faces", len(polygons))

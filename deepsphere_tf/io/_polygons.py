@@ -10,7 +10,7 @@ def triangulate(vertices: np.ndarray, polygons: list[list[int]]) -> np.ndarray:
         by_size.setdefault(len(polygon), []).append(polygon)
     triangles = [np.empty((0, 3), np.int64)]
     for size, group in sorted(by_size.items()):
-        if size < 3:
+        if size < 3:  # Exporters write stray edges as faces.
             continue
         corners = np.array(group, np.int64)
         fans = corners[:, [[0, n, n + 1] for n in range(1, size - 1)]]
