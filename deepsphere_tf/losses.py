@@ -16,13 +16,22 @@ __all__ = ["MaskedCrossentropy", "MaskedMeanSquaredError", "SemiHardTriplet"]
 _register = keras.saving.register_keras_serializable(package="deepsphere_tf.losses")
 
 
+class _Loss(keras.losses.Loss):
+    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
+        loss = super().__call__(y_true, y_pred, sample_weight)
+        # A replica's share of the last batch can be empty. Keras then skips the reduction, and
+        # logs the mean of nothing as NaN.
+        reduces = self.reduction not in (None, "none")
+        return tf.reduce_sum(loss) if reduces and loss.shape == (0,) else loss
+
+
 def _mean_per_example(values: tf.Tensor, present: tf.Tensor) -> tf.Tensor:
     axes = list(range(1, len(values.shape)))
     return tf.math.divide_no_nan(tf.reduce_sum(values, axes), tf.reduce_sum(present, axes))
 
 
 @_register
-class MaskedMeanSquaredError(keras.losses.Loss):
+class MaskedMeanSquaredError(_Loss):
     """Each example's mean squared error over the targets that are not NaN or UNSEEN."""
 
     def call(self, y_true: tf.Tensor, y_pred: tf.Tensor) -> tf.Tensor:
@@ -31,7 +40,7 @@ class MaskedMeanSquaredError(keras.losses.Loss):
 
 
 @_register
-class MaskedCrossentropy(keras.losses.Loss):
+class MaskedCrossentropy(_Loss):
     """Each example's mean cross-entropy over the labels that are not NaN or negative.
 
     Labels are class numbers, and predictions are probabilities.
@@ -72,7 +81,7 @@ class MaskedCrossentropy(keras.losses.Loss):
 
 
 @_register
-class SemiHardTriplet(keras.losses.Loss):
+class SemiHardTriplet(_Loss):
     """The semi-hard triplet loss (Schroff et al. 2015) on L2-normalised descriptors.
 
     For each pair of one class, the negative is the closest example of another class that is

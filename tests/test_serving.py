@@ -150,9 +150,7 @@ def test_configuration_parses_with_the_official_protos(layout):
         (base / "1" / "assets.extra" / "tf_serving_warmup_requests").exists()
         for base in models.values()
     )
-    batching = text_format.Parse(
-        (layout / "batching.config").read_text(), batching_parameters()
-    )
+    batching = text_format.Parse((layout / "batching.config").read_text(), batching_parameters())
     assert batching.max_batch_size.value == 16
     service = yaml.safe_load((layout / "compose.yaml").read_text())["services"]["serving"]
     files = [flag.partition("/models/")[2] for flag in service["command"] if "/models/" in flag]
