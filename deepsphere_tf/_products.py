@@ -160,18 +160,19 @@ class Polynomials:
     chebyshev: bool
     product: str
 
-    def filter(self, x: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+    def filter(self, x: tf.Tensor, kernel: tf.Tensor, in_pieces: bool) -> list[tf.Tensor]:
         """Filter `(pixels * batch, channels)` with a kernel `(terms, channels, filters)`.
 
-        The result comes in pieces of consecutive pixels, as many in each and a multiple of four.
+        With `in_pieces`, a large result comes in several equal runs of a multiple of four pixels.
+        That pays only for a caller that shrinks them before it joins them.
         """
         if kernel.shape[2] < kernel.shape[1]:
             return [self._mix_first(x, kernel)]
-        return self._terms_first(x, kernel)
+        return self._terms_first(x, kernel, self._pieces(x, kernel) if in_pieces else 1)
 
-    def _terms_first(self, x: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+    def _terms_first(self, x: tf.Tensor, kernel: tf.Tensor, pieces: int) -> list[tf.Tensor]:
         def forward(x: tf.Tensor, kernel: tf.Tensor) -> tuple:
-            bases = self._bases(x, self._pieces(x, kernel))
+            bases = self._bases(x, pieces)
 
             def gradient(*upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
                 pairs = zip(self._differentiable(bases, x), upstream, strict=True)

@@ -115,7 +115,7 @@ def test_pieces_change_nothing(channels, monkeypatch):
 
     whole = results()
     monkeypatch.setattr(_products, "_PIECE_BYTES", 1)
-    assert len(model.layers[0]._filter(maps, model.layers[0].kernel)) == 8
+    assert len(model.layers[1]._scaled(model.layers[0](maps), tf.ones(5))) == 8
     for in_pieces, in_one in zip(results(), whole, strict=True):
         assert np.allclose(in_pieces, in_one, atol=2e-4)
 

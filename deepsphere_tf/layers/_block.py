@@ -79,7 +79,7 @@ class GraphBlock(PolynomialFilter):
             y = self._with_batch_statistics(inputs)
         else:
             scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.epsilon)
-            y = self._pooled(self._filter(inputs, tf.cast(self.kernel, scale.dtype) * scale))
+            y = self._pooled(self._scaled(inputs, scale))
             y = tf.nn.bias_add(y, tf.cast(self.beta - self.moving_mean * scale, y.dtype))
         y = tf.reshape(tf.nn.relu(y), (self._output_size, -1, self.filters))
         return swap_batch_and_pixels(y)
@@ -96,9 +96,7 @@ class GraphBlock(PolynomialFilter):
         dtype = self._precise_dtype
         gamma, beta = tf.cast(self.gamma, dtype), tf.cast(self.beta, dtype)
         sign = 1 - 2 * tf.cast(gamma < 0, dtype)
-        pieces = [
-            tf.cast(y, dtype) for y in self._filter(inputs, tf.cast(self.kernel, dtype) * sign)
-        ]
+        pieces = [tf.cast(y, dtype) for y in self._scaled(inputs, sign)]
         *centred, local_mean, local_variance = _products.with_gradient(_centre, *pieces)
         mean, variance = _across_replicas(local_mean, local_variance, tf.shape(inputs)[0])
         for moving, value in (self.moving_mean, mean * sign), (self.moving_variance, variance):
@@ -109,9 +107,14 @@ class GraphBlock(PolynomialFilter):
         offset = beta + scale * (tf.stop_gradient(local_mean) - mean)
         return tf.cast(tf.nn.bias_add(self._pooled(centred) * scale, offset), self.compute_dtype)
 
+    def _scaled(self, inputs: tf.Tensor, scale: tf.Tensor) -> list[tf.Tensor]:
+        """The convolution with each filter scaled, in pieces where pooling can take them."""
+        in_pieces = self._families is not None and self._families.consecutive
+        return self._filter(inputs, tf.cast(self.kernel, scale.dtype) * scale, in_pieces)
+
     def _pooled(self, pieces: list[tf.Tensor]) -> tf.Tensor:
         if self._families is None:
-            return tf.concat(pieces, axis=0)
+            return pieces[0]
         by_pixel = [tf.reshape(y, (self.sampling.size // len(pieces), -1)) for y in pieces]
         return tf.reshape(self._families.maximum(*by_pixel), (-1, self.filters))
 

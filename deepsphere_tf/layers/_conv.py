@@ -79,10 +79,9 @@ class GraphConv(PolynomialFilter):
             )
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        pieces = self._filter(inputs, self.kernel)
+        (y,) = self._filter(inputs, self.kernel)
         if self.bias is not None:
-            pieces = [tf.nn.bias_add(y, tf.cast(self.bias, y.dtype)) for y in pieces]
-        y = tf.concat(pieces, axis=0)
+            y = tf.nn.bias_add(y, tf.cast(self.bias, y.dtype))
         y = tf.reshape(y, (self.sampling.size, -1, self.filters))
         return self.activation(swap_batch_and_pixels(y))
 

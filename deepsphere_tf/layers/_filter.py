@@ -102,7 +102,9 @@ class PolynomialFilter(SphericalLayer):
             self._laplacian = _products.Laplacian.of(self.graph, self._precise_dtype)
         return self._laplacian
 
-    def _filter(self, maps: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+    def _filter(
+        self, maps: tf.Tensor, kernel: tf.Tensor, in_pieces: bool = False
+    ) -> list[tf.Tensor]:
         """Filter `(batch, pixels, channels)` into pieces of `(pixels * batch, filters)`."""
         self._check(maps.shape)
         maps = _refuse_unseen(maps)
@@ -120,7 +122,7 @@ class PolynomialFilter(SphericalLayer):
         polynomials = _products.Polynomials(
             self._shared_laplacian(), terms, chebyshev, _products.resolve(self.product)
         )
-        return polynomials.filter(x, kernel)
+        return polynomials.filter(x, kernel, in_pieces)
 
 
 def _powers_of_chebyshev(terms: int) -> np.ndarray:

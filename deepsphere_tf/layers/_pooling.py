@@ -27,11 +27,12 @@ class Families:
             self._sizes = tf.constant(np.bincount(sampling.parents)[:, None], tf.float32)
 
     def maximum(self, *pieces: tf.Tensor) -> tf.Tensor:
-        """Takes the pixels in one piece, or in several that each have a multiple of four."""
+        """Consecutive families may come in several pieces."""
         if self.consecutive:
             families = [tf.reshape(x, (x.shape[0] // 4, 4, -1)) for x in pieces]
             return tf.concat([_max_of_four(x) for x in families], axis=0)
-        return tf.math.unsorted_segment_max(tf.concat(pieces, 0), self.parents, self.count)
+        (whole,) = pieces
+        return tf.math.unsorted_segment_max(whole, self.parents, self.count)
 
     def mean(self, x: tf.Tensor) -> tf.Tensor:
         total = tf.math.unsorted_segment_sum(x, self.parents, self.count)
