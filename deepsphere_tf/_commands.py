@@ -150,7 +150,7 @@ def _print_scores(scores: Scores, split: str) -> None:
 def _start_tensorflow() -> None:
     """Import TensorFlow without its start-up notices, which no setting turns off."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    # Otherwise every large tensor is fresh memory, and its page faults cost a sixth of a step.
+    # Otherwise every large tensor is fresh memory, and its page faults cost a tenth of a step.
     os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
     os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**30))  # Its own limit is 64 GB.
     with _held_back_stderr():
