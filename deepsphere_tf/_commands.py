@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import json
 import os
 import sys
@@ -37,11 +38,9 @@ def run_list(_: Namespace) -> None:
 
 
 def run_demo(arguments: Namespace) -> None:
-    demos = folders_with("models", "demo.py")
+    (task,) = folders_with("models", "demo.py")
     _start_tensorflow()
-    import importlib
-
-    importlib.import_module(f"deepsphere_tf.models.{demos[0].name}.demo").run(arguments.output)
+    importlib.import_module(f"deepsphere_tf.models.{task.name}.demo").run(arguments.output)
 
 
 def run_prepare(arguments: Namespace) -> None:

@@ -19,7 +19,7 @@ import tensorflow_datasets as tfds
 from deepsphere_tf._builder import Builder
 from deepsphere_tf._checks import one_of
 from deepsphere_tf._progress import track
-from deepsphere_tf._recipes import Recipe
+from deepsphere_tf._recipes import Recipe, presets
 
 _SHUFFLE_BYTES = 2**30
 
@@ -49,8 +49,6 @@ class Task(abc.ABC):
     @staticmethod
     def of(recipe: Recipe) -> Task:
         """The task that a recipe names."""
-        from deepsphere_tf._recipes import presets
-
         known = {preset["task"] for model in presets().values() for preset in model.values()}
         folder, name = one_of("the task", recipe.task, sorted(known)).split(".")
         return getattr(importlib.import_module(f"deepsphere_tf.models.{folder}"), name)(recipe)
