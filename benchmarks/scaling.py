@@ -60,7 +60,7 @@ def draw(results: pd.DataFrame, path: Path) -> None:
         axes.set(
             xlabel="pixels (dotted: proportional)", ylabel=column.replace("above", "memory above")
         )
-    by_size[0].legend()
+    figure.legend(*by_size[0].get_legend_handles_labels(), loc="outside upper left", ncols=2)
     largest = results.query(f"kind == 'train' and nside == {results['nside'].max()}").sort_values(
         "k"
     )
