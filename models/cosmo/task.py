@@ -62,7 +62,9 @@ class Cosmology(Task):
     def compile_options(self, data: Builder) -> dict[str, Any]:
         if self.options["regression"]:
             # In units of the parameters' spread, or the gradient would drown in Adam's epsilon.
-            return {"loss": self.loss(), "loss_weights": float(1 / _PARAMETERS.var(axis=0).mean())}
+            weight = float(1 / _PARAMETERS.var(axis=0).mean())
+            accuracy = keras.metrics.MeanMetricWrapper(_closer_to_the_truth, name="accuracy")
+            return {"loss": self.loss(), "loss_weights": weight, "metrics": [accuracy]}
         return {"loss": self.loss(), "metrics": [ds.metrics.ClassAccuracy(2, name="accuracy")]}
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
@@ -135,3 +137,9 @@ class Cosmology(Task):
             features.append(powers(kappa[:, 0], example["patch"]))
             labels.append(example["label"])
         return np.array(features), np.array(labels)
+
+
+def _closer_to_the_truth(parameters: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:
+    """1 where an estimate is closer to the true cosmology than to the other."""
+    middle = _PARAMETERS.mean(axis=0)
+    return tf.cast(tf.reduce_sum((parameters - middle) * (estimates - middle), 1) > 0, tf.float32)
