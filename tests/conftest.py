@@ -30,3 +30,11 @@ def command(capfd, tmp_path, monkeypatch):
         return out, err
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """Initial weights must not depend on which tests ran before."""
+    import keras
+
+    keras.utils.set_random_seed(0)
