@@ -7,6 +7,7 @@ import itertools
 import keras
 
 from deepsphere_tf.layers import GraphBlock, GraphConv, MaxPool
+from deepsphere_tf.layers._base import model_nodes
 
 
 def fused(model: keras.Model) -> keras.Model:
@@ -38,7 +39,7 @@ def _followers(model: keras.Model) -> dict[keras.Layer, keras.Layer]:
         return dict(itertools.pairwise(model.layers))
     if not isinstance(model, keras.Function) or type(model).__name__ != "Functional":
         return {}
-    nodes = [node for level in model._nodes_by_depth.values() for node in level]
+    nodes = model_nodes(model)
     calls = [node.operation for node in nodes]
     if len(set(calls)) < len(calls) or any(node.arguments.kwargs.get("training") for node in nodes):
         return {}

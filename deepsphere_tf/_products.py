@@ -117,17 +117,22 @@ class Laplacian:
 
     @cached_property
     def _slots(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Neighbours and weights, `(slots, pixels)`; short rows are filled with zero weights."""
+        """Neighbours and weights, `(slots, pixels)`; short rows are filled with zero weights.
+
+        Not int32, which a GPU keeps in host memory and would fetch at every step.
+        """
         with tf.init_scope():
             rows, columns = self._tensor.indices.numpy().T
             slot = np.arange(len(rows)) - np.searchsorted(rows, rows)
-            neighbours = np.tile(np.arange(self.size, dtype=np.int32), (slot.max(initial=0) + 1, 1))
+            neighbours = np.tile(np.arange(self.size, dtype="uint32"), (slot.max(initial=0) + 1, 1))
             weights = np.zeros(neighbours.shape, self.dtype)
             neighbours[slot, rows], weights[slot, rows] = columns, self._tensor.values.numpy()
             return tf.constant(neighbours), tf.constant(weights[..., None])
 
     def _by_gathers(self, x: tf.Tensor) -> tf.Tensor:
-        neighbours, weights = map(tf.unstack, self._slots)
+        neighbours, weights = self._slots
+        neighbours = tf.unstack(tf.cast(neighbours, tf.int32 if under_xla() else tf.int64))
+        weights = tf.unstack(weights)
         total = tf.add_n([w * tf.gather(x, n) for n, w in zip(neighbours, weights, strict=True)])
         if not under_xla():
             return total

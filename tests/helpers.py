@@ -1,5 +1,7 @@
 """Samplings, dense algebra and subprocesses that many tests use."""
 
+import contextlib
+import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -30,6 +32,7 @@ def noise(*shape, seed=0, dtype="float32"):
     return np.random.default_rng(seed).normal(size=shape).astype(dtype)
 
 
+@functools.lru_cache(maxsize=8)
 def dense_polynomials(graph, order, basis="chebyshev"):
     """`(order + 1, pixels, pixels)`, through the eigenvectors and not by any recurrence."""
     values, vectors = np.linalg.eigh(graph.laplacian.toarray())
@@ -43,14 +46,36 @@ def dense_polynomials(graph, order, basis="chebyshev"):
     return np.einsum("ie,ke,je->kij", vectors, responses, vectors, optimize=True)
 
 
-def python(*arguments, **options):
+def python(*arguments, timeout=400, **options):
     """Runs a fresh interpreter, and returns what it printed."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         capture_output=True,
         text=True,
-        timeout=400,
+        timeout=timeout,
         **options,
     )
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
+
+
+@contextlib.contextmanager
+def unchecked_session(version):
+    """Runs a SavedModel as TF Serving does, without Python's own check of the shapes."""
+    import tensorflow as tf
+    from tensorflow.core.protobuf import config_pb2
+
+    session = tf.compat.v1.Session(graph=tf.Graph())
+    with session.graph.as_default():
+        loaded = tf.compat.v1.saved_model.load(session, ["serve"], str(version))
+    signature = loaded.signature_def["serving_default"]
+
+    def serve(**inputs):
+        options = config_pb2.CallableOptions(
+            feed=[signature.inputs[name].name for name in inputs],
+            fetch=[output.name for output in signature.outputs.values()],
+        )
+        return session._make_callable_from_options(options)(*inputs.values())
+
+    with contextlib.closing(session):
+        yield serve

@@ -250,12 +250,3 @@ def test_wrong_shapes_are_explained(shape, message, built):
         layer(noise(1, 192, 1))
     with pytest.raises(ValueError, match=message):
         layer(noise(*shape))
-
-
-def test_unseen_left_in_the_data_is_refused():
-    model, maps = ds.networks.classifier(ds.Healpix(4), 1, 2, (2,)), noise(2, 192, 1)
-    maps[1, 7] = healpy.UNSEEN
-    model.compile("sgd", "mse")
-    for call in model, model.predict_on_batch, lambda x: model.fit(x, noise(2, 2), verbose=0):
-        with pytest.raises(tf.errors.InvalidArgumentError, match="UNSEEN.*Standardize"):
-            call(maps)

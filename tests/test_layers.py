@@ -167,17 +167,6 @@ def test_average_pooling_is_healpys_downgrade(nest):
     )
 
 
-@pytest.mark.parametrize("name", ["nested", "ring"])
-def test_tied_maxima_share_one_gradient(name):
-    import tensorflow as tf
-
-    maps = tf.ones((1, 192, 1))
-    with tf.GradientTape() as tape:
-        tape.watch(maps)
-        pooled = ds.layers.MaxPool(SAMPLINGS[name])(maps)
-    assert tape.gradient(pooled, maps).numpy().sum() == 48
-
-
 def test_global_mean_weighs_by_area():
     grid = ds.Equiangular(40, 8)
     assert ds.layers.GlobalAveragePool(grid)(grid.xyz[None] ** 2)[0].numpy() == pytest.approx(

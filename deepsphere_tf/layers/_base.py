@@ -83,6 +83,15 @@ def swap_batch_and_pixels(x: tf.Tensor) -> tf.Tensor:
     return tf.transpose(x, (1, 0, 2))
 
 
+def model_nodes(model: keras.Model) -> list[Any]:
+    """Each call of a layer in a Functional or built Sequential model, from inputs to outputs.
+
+    Keras has no public way to list them.
+    """
+    by_depth = getattr(model, "_functional", model)._nodes_by_depth
+    return [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
+
+
 def find_sampling(model: keras.Layer) -> Sampling | None:
     """The sampling that a model's first spherical layer takes, if it has one."""
     if isinstance(model, SphericalLayer):

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import tensorflow as tf
 
 from deepsphere_tf import _products
 from deepsphere_tf.graphs import Graph
+from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, register, swap_batch_and_pixels
+from deepsphere_tf.layers._families import Families
 from deepsphere_tf.layers._filter import PolynomialFilter
-from deepsphere_tf.layers._pooling import Families
 
 
 @register
@@ -81,8 +82,8 @@ class GraphBlock(PolynomialFilter):
             scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.epsilon)
             y = self._pooled(self._scaled(inputs, scale))
             y = tf.nn.bias_add(y, tf.cast(self.beta - self.moving_mean * scale, y.dtype))
-        y = tf.reshape(tf.nn.relu(y), (self._output_size, -1, self.filters))
-        return swap_batch_and_pixels(y)
+        y = tf.reshape(_relu(y), (self._output_size, -1, self.filters))
+        return _gaps.mark_screened(swap_batch_and_pixels(y))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)
@@ -97,8 +98,11 @@ class GraphBlock(PolynomialFilter):
         gamma, beta = tf.cast(self.gamma, dtype), tf.cast(self.beta, dtype)
         sign = 1 - 2 * tf.cast(gamma < 0, dtype)
         pieces = [tf.cast(y, dtype) for y in self._scaled(inputs, sign)]
-        *centred, local_mean, local_variance = _products.with_gradient(_centre, *pieces)
-        mean, variance = _across_replicas(local_mean, local_variance, tf.shape(inputs)[0])
+        pixels = self.sampling.size // len(pieces)
+        *centred, local_mean, local_variance, count = _products.with_gradient(
+            lambda *pieces: _centre(pixels, pieces), *pieces
+        )
+        mean, variance = _across_replicas(local_mean, local_variance, tf.stop_gradient(count))
         for moving, value in (self.moving_mean, mean * sign), (self.moving_variance, variance):
             moving.assign(
                 self.momentum * moving + (1 - self.momentum) * tf.cast(value, moving.dtype)
@@ -119,21 +123,42 @@ class GraphBlock(PolynomialFilter):
         return tf.reshape(self._families.maximum(*by_pixel), (-1, self.filters))
 
 
-def _centre(*pieces: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., list[tf.Tensor]]]:
-    """Each piece less `stop_gradient(mean)`, then the mean and variance of each column."""
-    count = tf.cast(tf.maximum(len(pieces) * tf.shape(pieces[0])[0], 1), pieces[0].dtype)
-    mean = tf.add_n([tf.reduce_sum(y, axis=0) for y in pieces]) / count
+def _relu(y: tf.Tensor) -> tf.Tensor:
+    if _products.under_xla():
+        return tf.where(y <= 0, tf.zeros((), y.dtype), y)  # XLA's maximum may pass over NaN.
+    return tf.nn.relu(y)
+
+
+def _centre(
+    pixels: int, pieces: Sequence[tf.Tensor]
+) -> tuple[list[tf.Tensor], Callable[..., list[tf.Tensor]]]:
+    """Each piece less `stop_gradient(mean)`, then each column's mean, variance and count.
+
+    A piece has the rows of `pixels` pixels. Examples with NaN do not count, so that they spoil
+    neither the others nor the moving statistics.
+    """
+
+    def by_example(total: Callable[[tf.Tensor], tf.Tensor], parts: Sequence) -> tf.Tensor:
+        sums = tf.add_n([total(tf.reshape(y, (pixels, -1))) for y in parts])
+        return tf.reshape(sums, (-1, pieces[0].shape[1]))
+
+    sums = by_example(lambda y: tf.reduce_sum(y, axis=0), pieces)
+    finite, zero = tf.math.is_finite(sums), tf.zeros((), sums.dtype)
+    count = len(pieces) * pixels * tf.reduce_sum(tf.cast(finite, sums.dtype), axis=0)
+    share = 1 / tf.maximum(count, 1)
+    mean = share * tf.reduce_sum(tf.where(finite, sums, zero), axis=0)
     centred = [tf.nn.bias_add(y, -mean) for y in pieces]
-    variance = tf.add_n([_sum_of_squares(y) for y in centred]) / count
+    squares = by_example(_sum_of_squares, centred)
+    variance = share * tf.reduce_sum(tf.where(finite, squares, zero), axis=0)
 
     def gradient(*upstream: tf.Tensor) -> list[tf.Tensor]:
-        *direct, by_mean, by_variance = upstream
+        *direct, by_mean, by_variance, _ = upstream
         return [
-            tf.nn.bias_add(y * (2 / count * by_variance) + own, by_mean / count)
+            tf.nn.bias_add(y * (2 * share * by_variance) + own, share * by_mean)
             for y, own in zip(centred, direct, strict=True)
         ]
 
-    return [*centred, mean, variance], gradient
+    return [*centred, mean, variance, count], gradient
 
 
 def _sum_of_squares(y: tf.Tensor) -> tf.Tensor:
@@ -149,7 +174,6 @@ def _across_replicas(
     context = tf.distribute.get_replica_context()
     if context is None or context.num_replicas_in_sync == 1:
         return mean, variance
-    count = tf.cast(count, mean.dtype)
-    share = count / context.all_reduce("SUM", count)
+    share = count / tf.maximum(context.all_reduce("SUM", count), 1)
     overall = context.all_reduce("SUM", share * mean)
     return overall, context.all_reduce("SUM", share * (variance + (mean - overall) ** 2))

@@ -8,6 +8,7 @@ import keras
 import tensorflow as tf
 
 from deepsphere_tf.graphs import Graph
+from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, register, swap_batch_and_pixels
 from deepsphere_tf.layers._filter import PolynomialFilter
 
@@ -83,7 +84,7 @@ class GraphConv(PolynomialFilter):
         if self.bias is not None:
             y = tf.nn.bias_add(y, tf.cast(self.bias, y.dtype))
         y = tf.reshape(y, (self.sampling.size, -1, self.filters))
-        return self.activation(swap_batch_and_pixels(y))
+        return _gaps.mark_screened(self.activation(swap_batch_and_pixels(y)))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)

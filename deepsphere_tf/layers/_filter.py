@@ -12,8 +12,8 @@ import tensorflow as tf
 from deepsphere_tf import _products
 from deepsphere_tf._checks import one_of, whole_number
 from deepsphere_tf.graphs import Graph
+from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, swap_batch_and_pixels
-from deepsphere_tf.samplings._healpix import UNSEEN_BELOW
 
 # Up to this order Chebyshev polynomials are summed from plain powers, which spares two passes
 # over the data a term. Their coefficients are at most 8, which costs float32 one digit.
@@ -107,7 +107,7 @@ class PolynomialFilter(SphericalLayer):
     ) -> list[tf.Tensor]:
         """Filter `(batch, pixels, channels)` into pieces of `(pixels * batch, filters)`."""
         self._check(maps.shape)
-        maps = _refuse_unseen(maps)
+        maps = _gaps.screen(maps)
         channels = maps.shape[2]
         x = tf.reshape(swap_batch_and_pixels(maps), (-1, channels))
         kernel = tf.cast(kernel, x.dtype)
@@ -129,22 +129,3 @@ def _powers_of_chebyshev(terms: int) -> np.ndarray:
     """Entry (j, k) is the coefficient of x^j in T_k."""
     columns = [np.polynomial.chebyshev.cheb2poly(unit) for unit in np.eye(terms)]
     return np.transpose([np.pad(column, (0, terms - len(column))) for column in columns])
-
-
-def _refuse_unseen(maps: tf.Tensor) -> tf.Tensor:
-    """Stop on UNSEEN in a model's own input. XLA cannot assert, and float16 cannot hold it."""
-    if maps.dtype == tf.float16 or _products.under_xla():
-        return maps
-    if not tf.executing_eagerly():
-        source = maps.op
-        while source.type in ("Cast", "Identity"):
-            source = source.inputs[0].op
-        if source.type != "Placeholder":
-            return maps
-    message = (
-        "Expected finite maps. Received healpy.UNSEEN (-1.6375e30). Leave those pixels out with "
-        "ds.Healpix(nside, pixels=...), or put ds.layers.Standardize first to fill the gaps."
-    )
-    unseen = tf.reduce_min(maps) < UNSEEN_BELOW
-    with tf.control_dependencies([tf.raw_ops.Assert(condition=~unseen, data=[message])]):
-        return tf.identity(maps)

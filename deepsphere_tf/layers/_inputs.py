@@ -10,6 +10,8 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from deepsphere_tf._checks import whole_number
+from deepsphere_tf._packing import pack, unpack
+from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register
 from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.samplings._healpix import UNSEEN_BELOW
@@ -76,21 +78,24 @@ class Standardize(SphericalLayer):
         present = maps > UNSEEN_BELOW  # False for NaN too.
         outputs = (tf.where(present, maps, self.mean) - self.mean) / self.std
         if self.mark_gaps:
-            outputs = tf.concat([outputs, tf.cast(~present, outputs.dtype)], axis=2)
-        return tf.cast(outputs, self.compute_dtype)
+            outputs = tf.concat([outputs, 1 - tf.cast(present, outputs.dtype)], axis=2)
+        return _gaps.mark_screened(tf.cast(outputs, self.compute_dtype))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)
         return input_shape[0], self.sampling.size, (input_shape[2] or 0) * (1 + self.mark_gaps)
 
     def get_config(self) -> dict[str, Any]:
-        shapes = {"mean_shape": list(self.mean.shape), "std_shape": list(self.std.shape)}
-        return {**super().get_config(), "mark_gaps": self.mark_gaps, **shapes}
+        own = {"mean": _packed(self.mean.numpy()), "std": _packed(self.std.numpy())}
+        return {**super().get_config(), "mark_gaps": self.mark_gaps, **own}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Standardize:
         config = dict(config)
-        mean, std = np.zeros(config.pop("mean_shape")), np.ones(config.pop("std_shape"))
+        if "mean_shape" in config:  # Files of 0.1.0 have the values among their weights only.
+            mean, std = np.zeros(config.pop("mean_shape")), np.ones(config.pop("std_shape"))
+        else:
+            mean, std = _unpacked(config["mean"]), _unpacked(config["std"])
         return super().from_config({**config, "mean": mean, "std": std})
 
 
@@ -114,8 +119,8 @@ class PixelEmbedding(SphericalLayer):
         super().__init__(sampling, **kwargs)
         self.channels = whole_number("channels", channels, 1)
         start = np.zeros((sampling.size, self.channels))
-        if initial is not None:
-            known = np.asarray(initial)
+        self.initial = known = None if initial is None else np.array(initial, np.float64)
+        if known is not None:
             if known.ndim != 2 or len(known) != sampling.size or known.shape[1] > self.channels:
                 raise ValueError(
                     f"Expected `initial` of shape ({sampling.size}, at most {self.channels}). "
@@ -129,14 +134,31 @@ class PixelEmbedding(SphericalLayer):
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         self._check(inputs.shape)
         embedding = tf.cast(self.embedding, inputs.dtype)[None]
-        return tf.concat([inputs, tf.tile(embedding, (tf.shape(inputs)[0], 1, 1))], axis=2)
+        outputs = tf.concat([inputs, tf.tile(embedding, (tf.shape(inputs)[0], 1, 1))], axis=2)
+        return _gaps.screened_like(inputs, outputs)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)
         return input_shape[0], self.sampling.size, (input_shape[2] or 0) + self.channels
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "channels": self.channels}
+        initial = None if self.initial is None else _packed(self.initial)
+        return {**super().get_config(), "channels": self.channels, "initial": initial}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> PixelEmbedding:
+        return super().from_config({**config, "initial": _unpacked(config.get("initial"))})
+
+
+def _packed(values: np.ndarray) -> dict[str, Any]:
+    return {"shape": list(np.shape(values)), "values": pack(values, "<f8")}
+
+
+def _unpacked(entry: Any) -> Any:
+    """A config may also hold what the constructor takes."""
+    if not isinstance(entry, dict):
+        return entry
+    return unpack(entry["values"], "<f8").reshape(entry["shape"])
 
 
 def _starting_at(values: np.ndarray) -> Any:

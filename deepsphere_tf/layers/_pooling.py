@@ -8,62 +8,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf import _products
+from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register, swap_batch_and_pixels
+from deepsphere_tf.layers._families import Families, largest_child
 from deepsphere_tf.samplings import Sampling
-
-
-class Families:
-    """Reductions over each parent's children, for `(pixels, columns)` tensors."""
-
-    def __init__(self, sampling: Sampling) -> None:
-        self.count = sampling.coarsen().size
-        # Whole NESTED tiles need no index: a reshape lines the children up.
-        self.consecutive = sampling.size == 4 * self.count and np.array_equal(
-            sampling.parents, np.arange(sampling.size) // 4
-        )
-        with tf.init_scope():
-            self.parents = tf.constant(sampling.parents, tf.int32)
-            self._sizes = tf.constant(np.bincount(sampling.parents)[:, None], tf.float32)
-
-    def maximum(self, *pieces: tf.Tensor) -> tf.Tensor:
-        """Consecutive families may come in several pieces."""
-        if self.consecutive:
-            families = [tf.reshape(x, (x.shape[0] // 4, 4, -1)) for x in pieces]
-            return tf.concat([_max_of_four(x) for x in families], axis=0)
-        (whole,) = pieces
-        return tf.math.unsorted_segment_max(whole, self.parents, self.count)
-
-    def mean(self, x: tf.Tensor) -> tf.Tensor:
-        total = tf.math.unsorted_segment_sum(x, self.parents, self.count)
-        return total / tf.cast(self._sizes, x.dtype)
-
-
-def _max_of_four(x: tf.Tensor) -> tf.Tensor:
-    """`tf.reduce_max(x, axis=1)` of `(n, 4, columns)`, with a leaner gradient."""
-    if _products.under_xla():
-        return tf.reduce_max(x, axis=1)
-
-    def forward(x: tf.Tensor) -> tuple:
-        largest = tf.reduce_max(x, axis=1)
-
-        def gradient(upstream: tf.Tensor) -> tf.Tensor:
-            won = x == largest[:, None]
-            share = upstream / tf.cast(_count_of_four(won), x.dtype)  # Tied children divide it.
-            return tf.where(won, share[:, None], tf.zeros((), x.dtype))
-
-        return largest, gradient
-
-    return _products.with_gradient(forward, x)
-
-
-def _count_of_four(marks: tf.Tensor) -> tf.Tensor:
-    """How many are true along axis 1, added as bytes, four to an int32."""
-    rows, _, columns = tf.unstack(tf.shape(marks))
-    padded = tf.pad(tf.cast(marks, tf.uint8), [[0, 0], [0, 0], [0, -columns % 4]])
-    words = tf.bitcast(tf.reshape(padded, (rows, 4, (columns + 3) // 4, 4)), tf.int32)
-    counts = tf.bitcast(tf.reduce_sum(words, axis=1), tf.uint8)
-    return tf.reshape(counts, (rows, tf.shape(padded)[2]))[:, :columns]
 
 
 class _Resampling(SphericalLayer):
@@ -83,10 +31,13 @@ class _Resampling(SphericalLayer):
     ) -> tf.Tensor:
         self._check(maps.shape)
         parents, channels = self._families.count, maps.shape[2]
+        x = _gaps.unseen_as_nan(maps)
         if self._families.consecutive:
-            return tf.reshape(of_four(tf.reshape(maps, (-1, 4, channels))), (-1, parents, channels))
-        pooled = of_any(tf.reshape(swap_batch_and_pixels(maps), (self.sampling.size, -1)))
-        return swap_batch_and_pixels(tf.reshape(pooled, (parents, -1, channels)))
+            y = tf.reshape(of_four(tf.reshape(x, (-1, 4, channels))), (-1, parents, channels))
+        else:
+            y = of_any(tf.reshape(swap_batch_and_pixels(x), (self.sampling.size, -1)))
+            y = swap_batch_and_pixels(tf.reshape(y, (parents, -1, channels)))
+        return _gaps.screened_like(maps, y)
 
 
 @register
@@ -94,7 +45,7 @@ class MaxPool(_Resampling):
     """The largest value among each parent's children: from `sampling` to `sampling.coarsen()`."""
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        return self._pool(inputs, _max_of_four, self._families.maximum)
+        return self._pool(inputs, largest_child, self._families.maximum)
 
 
 @register
@@ -120,7 +71,8 @@ class Unpool(_Resampling):
         self._check(inputs.shape)
         by_pixel = tf.reshape(swap_batch_and_pixels(inputs), (self._families.count, -1))
         copies = tf.gather(by_pixel, self._families.parents)
-        return swap_batch_and_pixels(tf.reshape(copies, (self.sampling.size, -1, inputs.shape[2])))
+        copies = tf.reshape(copies, (self.sampling.size, -1, inputs.shape[2]))
+        return _gaps.screened_like(inputs, swap_batch_and_pixels(copies))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)
@@ -144,8 +96,9 @@ class GlobalAveragePool(SphericalLayer):
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         self._check(inputs.shape)
+        maps = _gaps.unseen_as_nan(inputs)
         # A pixel's share of a large map is too small for half precision.
-        maps = tf.cast(inputs, tf.float32) if inputs.dtype.size < 4 else inputs
+        maps = tf.cast(maps, tf.float32) if maps.dtype.size < 4 else maps
         if self._shares is None:
             mean = tf.reduce_mean(maps, axis=1)
         else:
