@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import keras
@@ -21,14 +22,6 @@ class _Counting(keras.metrics.Metric):
     def _add_sums(self, *shape: int) -> None:
         self.sums = self.add_variable(shape, "zeros", dtype="float64", name="sums")
 
-    @staticmethod
-    def _weighted(present: tf.Tensor, sample_weight: Any) -> tf.Tensor:
-        present = tf.cast(present, tf.float64)
-        if sample_weight is None:
-            return present
-        weight = tf.cast(sample_weight, tf.float64)
-        return present * weight[(..., *[None] * (len(present.shape) - len(weight.shape)))]
-
 
 class _MeanError(_Counting):
     _power: int
@@ -39,7 +32,7 @@ class _MeanError(_Counting):
 
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
         errors, present = _missing.errors_where_present(y_true, tf.cast(y_pred, tf.float64))
-        weight = self._weighted(present, sample_weight)
+        weight = _missing.weights_where_present(sample_weight, present, tf.float64)
         total = tf.reduce_sum(weight * tf.abs(errors) ** self._power)
         self.sums.assign_add(tf.stack([total, tf.reduce_sum(weight)]))
 
@@ -70,27 +63,60 @@ class MaskedMeanAbsoluteError(_MeanError):
 class _PerClass(_Counting):
     """A score for each class, of which the result is the mean over `class_ids`."""
 
-    def __init__(self, classes: int, class_ids: list[int] | None, name: str, **kwargs: Any) -> None:
-        super().__init__(name=name, **kwargs)
+    _NAME: str
+
+    def __init__(
+        self,
+        classes: int,
+        class_ids: list[int] | None = None,
+        name: str | None = None,
+        from_logits: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(name=name or self._NAME, **kwargs)
         self.classes = whole_number("classes", classes, 2)
         chosen = range(classes) if class_ids is None else class_ids
         self.class_ids = [whole_number("class_ids", n, 0, classes - 1) for n in chosen]
+        self.from_logits = from_logits
+        self._add_sums(*self._shape_of_sums())
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "classes": self.classes, "class_ids": list(self.class_ids)}
+        return {
+            **super().get_config(),
+            "classes": self.classes,
+            "class_ids": list(self.class_ids),
+            "from_logits": self.from_logits,
+        }
 
-    def _flat(self, y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[tf.Tensor, ...]:
+    def _shape_of_sums(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def _flat(
+        self, y_true: Any, y_pred: Any, sample_weight: Any, any_scores: bool = False
+    ) -> tuple[tf.Tensor, ...]:
+        """Labels, a score for each class, and weights: NaN where nothing can be scored."""
         y_pred = tf.cast(y_pred, tf.float32)
-        if y_pred.shape[-1] != self.classes:
+        binary = y_pred.shape[-1] == 1 and self.classes == 2
+        if y_pred.shape[-1] != self.classes and not binary:
             raise ValueError(f"Expected {self.classes} probabilities. Received {y_pred.shape[-1]}.")
         labels, present = _missing.labels_where_present(y_true, y_pred)
-        weight = tf.reshape(self._weighted(present, sample_weight), [-1])
-        return tf.reshape(labels, [-1]), tf.reshape(y_pred, (-1, self.classes)), weight
+        weight = _missing.weights_where_present(sample_weight, present, tf.float64)
+        sound = _missing.possible(labels, y_pred, self.from_logits or (any_scores and not binary))
+        weight = tf.where(sound | (weight == 0), weight, tf.constant(math.nan, tf.float64))
+        labels = tf.cast(tf.where(sound, tf.round(labels), 0.0), tf.int64)
+        y_pred = tf.where(sound[..., None], y_pred, 0.0)
+        if binary:
+            other = tf.zeros_like(y_pred) if self.from_logits else 1 - y_pred
+            y_pred = tf.concat([other, y_pred], axis=-1)
+        scores = tf.reshape(y_pred, (-1, self.classes))
+        return tf.reshape(labels, [-1]), scores, tf.reshape(weight, [-1])
 
     def _mean_over_seen(self, totals: tf.Tensor, members: tf.Tensor) -> tf.Tensor:
         seen = tf.reduce_sum(tf.cast(members > 0, tf.float64))
         scores = tf.math.divide_no_nan(totals, members)
-        return tf.cast(tf.math.divide_no_nan(tf.reduce_sum(scores), seen), self.dtype)
+        mean = tf.math.divide_no_nan(tf.reduce_sum(scores), seen)
+        spoiled = tf.math.is_nan(tf.reduce_sum(self.sums.value))
+        return tf.cast(tf.where(spoiled, tf.constant(math.nan, mean.dtype), mean), self.dtype)
 
 
 @_register
@@ -98,26 +124,23 @@ class ClassAccuracy(_PerClass):
     """The share of each class's pixels that are labelled right, averaged over classes.
 
     Classes that never occur are left out of the mean. Labels are class numbers; NaN and
-    negative ones are skipped.
+    negative ones are skipped. Predictions have one value a class, or a single one for class 1 of
+    two. Sample weights are by example or by pixel. A prediction of NaN makes the result NaN.
 
     Args:
         classes: The number of classes.
         class_ids: The classes to average over: by default all, or one for its own score.
+        from_logits: Whether predictions are logits, or else probabilities.
     """
 
-    def __init__(
-        self,
-        classes: int,
-        class_ids: list[int] | None = None,
-        name: str = "class_accuracy",
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(classes, class_ids, name, **kwargs)
-        self._add_sums(self.classes, 2)
+    _NAME = "class_accuracy"
+
+    def _shape_of_sums(self) -> tuple[int, ...]:
+        return self.classes, 2
 
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
-        labels, scores, weight = self._flat(y_true, y_pred, sample_weight)
-        right = tf.cast(tf.argmax(scores, axis=1, output_type=tf.int32) == labels, tf.int32)
+        labels, scores, weight = self._flat(y_true, y_pred, sample_weight, any_scores=True)
+        right = tf.cast(tf.argmax(scores, axis=1) == labels, tf.int64)
         counts = tf.math.unsorted_segment_sum(weight, 2 * labels + right, 2 * self.classes)
         self.sums.assign_add(tf.reshape(counts, (-1, 2)))
 
@@ -134,28 +157,28 @@ class AveragePrecision(_PerClass):
     of a rare class stay apart. Arguments and labels are as for `ClassAccuracy`.
     """
 
+    _NAME = "average_precision"
     _BINS = 2**16
     _MAX_LOG_ODDS = 30.0
 
-    def __init__(
-        self,
-        classes: int,
-        class_ids: list[int] | None = None,
-        name: str = "average_precision",
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(classes, class_ids, name, **kwargs)
-        self._add_sums(len(self.class_ids), self._BINS, 2)
+    def _shape_of_sums(self) -> tuple[int, ...]:
+        return len(self.class_ids), self._BINS, 2
+
+    def _log_odds(self, scores: tf.Tensor, class_id: int) -> tf.Tensor:
+        if self.from_logits:
+            others = tf.concat([scores[:, :class_id], scores[:, class_id + 1 :]], axis=1)
+            return scores[:, class_id] - tf.reduce_logsumexp(others, axis=1)
+        score = tf.clip_by_value(scores[:, class_id], 0, 1)
+        return tf.math.log(score) - tf.math.log1p(-score)
 
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
         labels, scores, weight = self._flat(y_true, y_pred, sample_weight)
         counts = []
         for class_id in self.class_ids:
-            score = tf.clip_by_value(scores[:, class_id], 0, 1)
-            log_odds = tf.math.log(score) - tf.math.log1p(-score)
+            log_odds = self._log_odds(scores, class_id)
             place = (1 - log_odds / self._MAX_LOG_ODDS) * self._BINS / 2  # Highest scores first.
-            bins = tf.cast(tf.clip_by_value(place, 0, self._BINS - 1), tf.int32)
-            slots = 2 * bins + tf.cast(labels == class_id, tf.int32)
+            bins = tf.cast(tf.clip_by_value(place, 0, self._BINS - 1), tf.int64)
+            slots = 2 * bins + tf.cast(labels == class_id, tf.int64)
             counts.append(tf.math.unsorted_segment_sum(weight, slots, 2 * self._BINS))
         self.sums.assign_add(tf.reshape(counts, self.sums.shape))
 

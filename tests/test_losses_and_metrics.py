@@ -96,3 +96,155 @@ def test_losses_and_metrics_survive_fit_and_saving(tmp_path):
     model.save(tmp_path / "model.keras")
     reloaded = keras.models.load_model(tmp_path / "model.keras")
     assert reloaded.evaluate(*data, verbose=0) == pytest.approx(model.evaluate(*data, verbose=0))
+
+
+WEIGHTS = {
+    "none": None,
+    "by example": np.arange(1.0, 5)[:, None],
+    "by pixel": noise(4, 48) ** 2,
+    "by pixel, with a channel": noise(4, 48, 1) ** 2,
+    "areas": ds.Equiangular(6, 8).areas,
+    "areas, with a batch": ds.Equiangular(6, 8).areas[None],
+}
+LOGITS = 3 * noise(4, 48, 3)
+LABELS = np.arange(4 * 48).reshape(4, 48) % 3
+
+
+@pytest.mark.parametrize("reduction", ["sum_over_batch_size", "mean_with_sample_weight"])
+@pytest.mark.parametrize("weights", WEIGHTS.values(), ids=WEIGHTS)
+def test_without_gaps_losses_equal_those_of_keras(weights, reduction):
+    ours, theirs, binary = ds.losses, keras.losses, 1.0 * (LABELS[..., None] > 0)
+    logits, smooth = {"from_logits": True}, {"label_smoothing": 0.1}
+    # Keras divides by the sum of the weights as given, and not of all that they are spread over.
+    whole = (
+        weights
+        if weights is None
+        else np.broadcast_to(np.squeeze(weights.T).T if weights.ndim == 3 else weights, (4, 48))
+    )
+    for own, reference, options, y_true, y_pred in [
+        (ours.MaskedMeanSquaredError, theirs.MeanSquaredError, {}, noise(4, 48, 3, seed=1), LOGITS),
+        (ours.MaskedCrossentropy, theirs.SparseCategoricalCrossentropy, logits, LABELS, LOGITS),
+        (
+            ours.MaskedCrossentropy,
+            theirs.SparseCategoricalCrossentropy,
+            {},
+            LABELS,
+            special.softmax(LOGITS, 2),
+        ),
+        (
+            ours.MaskedCrossentropy,
+            theirs.BinaryCrossentropy,
+            logits | smooth,
+            binary,
+            LOGITS[..., :1],
+        ),
+        (
+            ours.MaskedCrossentropy,
+            theirs.BinaryCrossentropy,
+            {},
+            0.7 * binary,
+            special.expit(LOGITS[..., :1]),
+        ),
+    ]:
+        expected = reference(reduction=reduction, **options)(y_true, y_pred, whole)
+        loss = own.from_config(own(reduction=reduction, **options).get_config())
+        assert float(loss(y_true, y_pred, weights)) == pytest.approx(float(expected), 1e-5)
+
+
+def test_a_flat_list_of_weights_is_by_example_and_each_example_has_one_loss():
+    loss = ds.losses.MaskedMeanSquaredError(reduction=None)
+    targets, outputs = np.array([[[1.0], [np.nan]], [[2], [4]]]), np.zeros((2, 2, 1))
+    assert loss(targets, outputs, [3, 1]).numpy().tolist() == [3, 10]
+    assert loss(targets, outputs, [[2, np.nan], [1, 0]]).numpy().tolist() == [2, 2]
+    with pytest.raises(ValueError, match=r"by example or by pixel.*Received \(3,\)"):
+        loss(targets, outputs, [1, 2, 3])
+
+
+@pytest.mark.parametrize("activation", ["softmax", "sigmoid"])
+def test_a_saturated_output_keeps_its_loss_and_gradient(activation):
+    logits = tf.Variable([[60.0, 0]] if activation == "softmax" else [[-60.0]])
+    with tf.GradientTape() as tape:
+        loss = ds.losses.MaskedCrossentropy()([1], keras.layers.Activation(activation)(logits))
+    assert float(loss) == pytest.approx(60) and tape.gradient(loss, logits)[0, -1] == -1
+
+
+def test_class_weights_as_keras_writes_them(tmp_path):
+    model = keras.Sequential([keras.Input((1,)), keras.layers.Dense(1, "sigmoid")])
+    model.compile("sgd", ds.losses.MaskedCrossentropy({1: 5}))
+    model.save(tmp_path / "model.keras")
+    x, y = noise(6, 1), np.arange(6) % 2
+    expected = keras.losses.BinaryCrossentropy()(y[:, None], model(x), 1 + 4 * y)
+    reloaded = keras.models.load_model(tmp_path / "model.keras")
+    assert reloaded.evaluate(x, y, verbose=0) == pytest.approx(float(expected), 1e-5)
+    model.compile("sgd", ds.losses.MaskedCrossentropy())
+    history = model.fit(x, y, class_weight={1: 5}, verbose=0).history
+    assert history["loss"][0] == pytest.approx(float(expected), 1e-5)
+
+
+@pytest.mark.parametrize("xla", [False, True])
+def test_fit_takes_area_weights(xla):
+    grid = ds.Equiangular(6, 8)
+    weights, histories = np.tile(grid.areas, (4, 1)), []
+    for loss, metric in [
+        (ds.losses.MaskedMeanSquaredError(), ds.metrics.MaskedMeanAbsoluteError("error")),
+        (keras.losses.MeanSquaredError(), keras.metrics.MeanAbsoluteError("error")),
+    ]:
+        keras.utils.set_random_seed(0)
+        model = ds.networks.unet(grid, 3, 3, (2,), order=1)
+        model.compile("sgd", loss, weighted_metrics=[metric], jit_compile=xla)
+        history = model.fit(
+            LOGITS, LOGITS**2, sample_weight=weights, batch_size=3, shuffle=False, verbose=0
+        )
+        histories.append([history.history[name][0] for name in ("loss", "error")])
+    assert histories[0] == pytest.approx(histories[1], 1e-4)
+
+
+@pytest.mark.parametrize("logits", [False, True])
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize("kind", ["by example", "by pixel, with a channel", "areas"])
+def test_weighted_metrics_agree_with_scikit_learn(kind, outputs, logits):
+    classes, raw = max(2, outputs), LOGITS[..., :outputs]
+    labels = LABELS % classes
+    whole = special.softmax(np.concatenate([0 * raw, raw], 2) if outputs == 1 else raw, axis=2)
+    given = WEIGHTS[kind]
+    weights = np.broadcast_to(given[..., 0] if given.ndim == 3 else given, (4, 48)).ravel()
+    expected = [
+        metrics.balanced_accuracy_score(
+            labels.ravel(), whole.argmax(2).ravel(), sample_weight=weights
+        ),
+        metrics.average_precision_score(
+            labels.ravel() == 1, whole[..., 1].ravel(), sample_weight=weights
+        ),
+    ]
+    ours = [
+        ds.metrics.ClassAccuracy(classes, from_logits=logits),
+        ds.metrics.AveragePrecision(classes, [1], from_logits=logits),
+    ]
+    predictions = raw if logits else whole[..., -outputs:]
+    found = [float(type(m).from_config(m.get_config())(labels, predictions, given)) for m in ours]
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        ds.losses.MaskedCrossentropy,
+        lambda: ds.metrics.ClassAccuracy(2),
+        lambda: ds.metrics.AveragePrecision(2, [1]),
+    ],
+)
+@pytest.mark.parametrize(
+    ("label", "prediction"), [(0, [np.nan, np.nan]), (2, [0.5, 0.5]), (2, [0.5]), (0, [-3.0])]
+)
+def test_what_cannot_be_scored_gives_nan(label, prediction, score):
+    predictions = np.array([prediction, np.full(len(prediction), 0.5)], "float32")
+    assert np.isnan(score()(np.array([label, 1]), predictions))
+    assert np.isfinite(score()(np.array([-1, 1]), predictions))
+
+
+def test_a_triplet_has_its_anchors_weight():
+    labels, descriptors, loss = np.arange(8) % 2, noise(8, 3), ds.losses.SemiHardTriplet(0.5)
+    each = [float(loss(labels, descriptors, weights)) for weights in np.eye(8)]
+    assert (
+        sum(each) == pytest.approx(float(loss(labels, descriptors)), 1e-5) and np.ptp(each) > 0.01
+    )
