@@ -13,9 +13,9 @@ import keras
 
 from deepsphere_tf import layers
 from deepsphere_tf._checks import one_of, whole_number
+from deepsphere_tf._transfer import transfer
 from deepsphere_tf.graphs import Graph
-from deepsphere_tf.layers._base import SphericalLayer
-from deepsphere_tf.samplings import Healpix, Sampling
+from deepsphere_tf.samplings import Sampling
 
 __all__ = ["classifier", "regressor", "transfer", "unet"]
 
@@ -111,47 +111,6 @@ def unet(
         x = layers.GraphBlock(graph, skip.shape[2], order)(keras.layers.Concatenate()([x, skip]))
     x = layers.GraphConv(graphs[0], outputs, order)(x)
     return keras.Model(maps, _output(x, activation), name=name)
-
-
-def transfer(model: keras.Model, sampling: Healpix) -> keras.Model:
-    """A copy of a HEALPix model for other pixels of the same resolution, with the same filters.
-
-    Use it to go from a patch to a larger one or to a masked sky, or between RING and NESTED.
-    Unlike a newly built network, the copy keeps each graph's `max_eigenvalue`, on which the
-    meaning of the weights depends.
-    """
-    levels: dict[int, Healpix] = {sampling.nside: sampling}
-
-    def moved(old: Sampling) -> Healpix:
-        if not isinstance(old, Healpix) or (not seen and old.nside != sampling.nside):
-            raise ValueError(
-                f"Expected a HEALPix model at the resolution of {sampling}. Received one for "
-                f"{old}. Filters do not carry over to another resolution: resample the maps."
-            )
-        seen.append(old)
-        while old.nside < min(levels):
-            coarser = levels[min(levels)].coarsen()
-            levels[coarser.nside] = coarser
-        return levels[old.nside]
-
-    def clone(layer: keras.Layer) -> keras.Layer:
-        if isinstance(layer, keras.Model):
-            return rebuild(layer)
-        config = layer.get_config()
-        if isinstance(layer, SphericalLayer):
-            config.get("graph", config)["sampling"] = moved(layer.sampling).get_config()
-        return type(layer).from_config(config)
-
-    def rebuild(original: keras.Model) -> keras.Model:
-        old = original.inputs[0]
-        maps = keras.Input((sampling.size, old.shape[2]), dtype=old.dtype, name=old.name)
-        given = [maps] if isinstance(getattr(original, "input", None), list) else maps
-        return keras.models.clone_model(original, given, clone_function=clone)
-
-    seen: list[Healpix] = []
-    copy = rebuild(model)
-    copy.set_weights(model.get_weights())
-    return copy
 
 
 def _levels(finest: Sampling | Graph, options: dict[str, Any]) -> Iterator[Graph]:
