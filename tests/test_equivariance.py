@@ -158,3 +158,27 @@ def test_command_redraws_both_figures(command, tmp_path):
         > errors.loc["optimal t, k=40", "4"]
     )
     assert len(list((tmp_path / "equivariance").glob("*.png"))) == 2
+
+
+def test_random_rotation_turns_every_map_of_a_dictionary():
+    sphere = ds.Healpix(8)
+    example = {
+        "fields": sphere.xyz.astype("float16"),
+        "labels": (sphere.lat > 0).astype("uint8"),
+        "label": 3,
+        "id": "a",
+        "day": [0.5, 0.25],
+    }
+    dataset = tf.data.Dataset.from_tensors(example)
+    turned = next(dataset.apply(ds.random_rotation(sphere, seed=1)).as_numpy_iterator())
+    assert abs(turned["fields"] - example["fields"]).mean() > 0.1
+    assert np.mean(turned["labels"] == (turned["fields"][:, 2] > 0)) > 0.95
+    assert (turned["label"], turned["id"], turned["day"].tolist()) == (3, b"a", [0.5, 0.25])
+
+    one = next(dataset.apply(ds.random_rotation(sphere, 1, keys=["fields"])).as_numpy_iterator())
+    assert np.array_equal(one["fields"], turned["fields"])
+    assert np.array_equal(one["labels"], example["labels"])
+    with pytest.raises(ValueError, match="Did you mean 'fields'"):
+        dataset.apply(ds.random_rotation(sphere, keys=["field"]))
+    with pytest.raises(ValueError, match=r"Expected maps of shape \(192, channels\)"):
+        dataset.apply(ds.random_rotation(ds.Healpix(4)))
