@@ -22,8 +22,8 @@ _WARM_UP = "assets.extra/tf_serving_warmup_requests"
 def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None = None) -> Path:
     """Write the next version of a model for TF Serving: `folder/1`, then `folder/2`, and so on.
 
-    The signature `serving_default` has named inputs and outputs and a free batch axis. The
-    version appears whole or not at all, and never replaces another.
+    The signature `serving_default` has named inputs and outputs and a free batch axis, and
+    refuses other shapes. The version appears whole or not at all, and never replaces another.
 
     Args:
         model: A built Keras model.
@@ -42,7 +42,7 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
         return _named_outputs(model, outputs)
 
     def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:
-        tensors = [named[name] for name in inputs]
+        tensors = _checked(named, inputs)
         # A lone example gets its own trace, whose known shapes leave much less to run.
         # Not `ensure_shape`: the optimiser would take it to hold for both branches.
         return tf.cond(
@@ -94,6 +94,28 @@ def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Any]:
         name = _name(path, tensor.name, r"(input_layer|keras_tensor)(_\d+)?", fallback)
         specs[name] = tf.TensorSpec((None, *tensor.shape[1:]), tensor.dtype, name)
     return specs, structure
+
+
+def _checked(given: dict[str, tf.Tensor], specs: dict[str, tf.TensorSpec]) -> list[tf.Tensor]:
+    """The inputs, once their shapes are right. TF Serving checks only their names."""
+    # The optimiser would take the declared shape for the real one, and fold the check away.
+    unknown = [tf.raw_ops.PlaceholderWithDefault(input=given[name], shape=None) for name in specs]
+    shapes = [tf.raw_ops.Shape(input=x) for x in unknown]
+    batch = tf.concat([shapes[0], [0]], 0)[0]
+    checks = []
+    for (name, spec), shape in zip(specs.items(), shapes, strict=True):
+        lengths = spec.shape.as_list()[1:]
+        padded = tf.pad(shape, [[0, len(spec.shape)]])[: len(spec.shape)]
+        wanted = tf.stack([batch, *(-1 if n is None else n for n in lengths)])
+        right = (tf.size(shape) == len(spec.shape)) & tf.reduce_all(
+            (padded == wanted) | (wanted < 0)
+        )
+        described = ", ".join(["batch", *("any" if n is None else str(n) for n in lengths)])
+        same_batch = ", with one batch size for all inputs" if len(specs) > 1 else ""
+        message = f"Expected `{name}` of shape ({described}){same_batch}. Received"
+        checks.append(tf.raw_ops.Assert(condition=right, data=[message, shape], summarize=16))
+    with tf.control_dependencies(checks):
+        return [tf.identity(given[name]) for name in specs]
 
 
 def _named_outputs(model: keras.Model, outputs: Any) -> dict[str, tf.Tensor]:

@@ -1,5 +1,6 @@
 """A folder that TF Serving can start on: the models, their configuration and a compose file."""
 
+import hashlib
 import re
 import shutil
 from pathlib import Path
@@ -8,20 +9,27 @@ from deepsphere_tf import _runs, models
 from deepsphere_tf._files import write_text
 
 _BATCHING = """\
-max_batch_size { value: 16 }
+# A request may hold this many maps. It is run in batches of max_execution_batch_size.
+max_batch_size { value: 16384 }
+enable_large_batch_splitting { value: true }
+max_execution_batch_size { value: 16 }
+# Counted in those small batches, so it must have room for a whole request.
+max_enqueued_batches { value: 2048 }
 batch_timeout_micros { value: 2000 }
-max_enqueued_batches { value: 64 }
 num_batch_threads { value: 2 }
 """
 
 _COMPOSE = """\
 services:
   serving:
-    image: tensorflow/serving
+    image: tensorflow/serving:2.21.0
+    platform: linux/amd64  # The image is built for amd64 only.
     command:
       - --model_config_file=/models/models.config
+      - --model_config_file_poll_wait_seconds=10
       - --enable_batching=true
       - --batching_parameters_file=/models/batching.config
+      - --rest_api_timeout_in_ms=600000
     # TF Serving has no authentication, so only this machine can reach it.
     ports:
       - "127.0.0.1:8500:8500"  # gRPC
@@ -29,6 +37,9 @@ services:
     volumes:
       - .:/models:ro
 """
+
+# The two files as 0.1.0 wrote them, by the start of their SHA-256. Nobody has edited those.
+_OUTDATED = ("a4f27395f3c8c8c2", "6790349e372d4b6a")
 
 
 def add_model(model: str, folder: Path) -> Path:
@@ -60,8 +71,9 @@ def write_configuration(folder: Path) -> None:
     )
     write_text(folder / "models.config", f"model_config_list {{\n{entries}}}\n")
     for name, text in ("batching.config", _BATCHING), ("compose.yaml", _COMPOSE):
-        if not (folder / name).exists():
-            write_text(folder / name, text)
+        file = folder / name
+        if not file.exists() or hashlib.sha256(file.read_bytes()).hexdigest().startswith(_OUTDATED):
+            write_text(file, text)
 
 
 def _contents(folder: Path) -> dict[Path, bytes]:

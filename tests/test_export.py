@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import ROOT, SAMPLINGS, noise, python
+from helpers import ROOT, SAMPLINGS, noise, python, unchecked_session
 from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow_serving.apis import prediction_log_pb2
 from test_layers import Subclassed
@@ -195,3 +195,37 @@ def test_a_million_pixels_with_forty_neighbours_export_and_load(tmp_path):
     np.savez(tmp_path / "in.npz", maps=maps)
     python(ROOT / "tests" / "cpp_loader.py", version, tmp_path / "in.npz", tmp_path / "out.npz")
     assert np.allclose(np.load(tmp_path / "out.npz")["outputs"], model(maps), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [(1, 2, 91), (1, 2)],
+        [(3, 91, 1), (3, 2)],
+        [(2, 1, 2), (2, 2)],
+        [(91, 2), (91, 2)],
+        [(1, 91, 2, 1), (1, 2)],
+        [(), (1, 2)],
+        [(1, 91, 2), (4, 2)],
+        [(2, 91, 2), (2, 1)],
+    ],
+    ids=str,
+)
+def test_a_request_of_the_wrong_shape_is_refused(shapes, two_inputs):
+    good = two_inputs(sky=noise(2, 91, 2), extra=noise(2, 2))
+    assert good[0].shape == (2, 2)
+    name, given = ("sky", shapes[0]) if shapes[0][1:] != (91, 2) else ("extra", shapes[1])
+    expected = {"sky": "(batch, 91, 2)", "extra": "(batch, 2)"}[name]
+    with pytest.raises(tf.errors.InvalidArgumentError) as raised:
+        two_inputs(sky=np.ones(shapes[0], "float32"), extra=np.ones(shapes[1], "float32"))
+    assert f"Expected `{name}` of shape {expected}" in raised.value.message
+    assert f"[{' '.join(map(str, given))}]" in raised.value.message
+
+
+@pytest.fixture(scope="module")
+def two_inputs(tmp_path_factory):
+    sky, extra = keras.Input((SPHERE.size, 2), name="sky"), keras.Input((2,), name="extra")
+    mean = ds.networks.regressor(SPHERE, 2, 2, (2,))(ds.layers.Standardize(SPHERE, [1, 2])(sky))
+    version = ds.export(keras.Model([sky, extra], mean + extra), tmp_path_factory.mktemp("model"))
+    with unchecked_session(version) as serve:
+        yield serve

@@ -4,11 +4,13 @@ import contextlib
 import functools
 import http.server
 import json
+import re
 import runpy
 import shutil
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import grpc
 import isolated
@@ -46,9 +48,11 @@ def configured_models(folder):
 def batching_parameters():
     """tensorflow-serving-api leaves this message out. The fields are those of the server's own."""
     names = ["max_batch_size", "batch_timeout_micros", "max_enqueued_batches", "num_batch_threads"]
+    types = dict.fromkeys([*names, "max_execution_batch_size"], "Int64Value")
+    types["enable_large_batch_splitting"] = "BoolValue"
     fields = [
-        {"name": name, "number": number, "type_name": ".google.protobuf.Int64Value"}
-        for number, name in enumerate(names, 1)
+        {"name": name, "number": number, "type_name": f".google.protobuf.{kind}"}
+        for number, (name, kind) in enumerate(types.items(), 1)
     ]
     pool = descriptor_pool.DescriptorPool()
     pool.AddSerializedFile(wrappers_pb2.DESCRIPTOR.serialized_pb)
@@ -151,10 +155,29 @@ def test_configuration_parses_with_the_official_protos(layout):
         for base in models.values()
     )
     batching = text_format.Parse((layout / "batching.config").read_text(), batching_parameters())
-    assert batching.max_batch_size.value == 16
+    # The scheduler's two conditions for taking a request, here for fifty skies of 192 patches.
+    room = batching.max_enqueued_batches.value * batching.max_execution_batch_size.value
+    assert batching.enable_large_batch_splitting.value
+    assert 50 * 192 <= batching.max_batch_size.value <= room
     service = yaml.safe_load((layout / "compose.yaml").read_text())["services"]["serving"]
     files = [flag.partition("/models/")[2] for flag in service["command"] if "/models/" in flag]
     assert files == ["models.config", "batching.config"] and service["volumes"] == [".:/models:ro"]
+    assert any("--model_config_file_poll_wait_seconds=" in flag for flag in service["command"])
+    # `make floors` loads the zoo with the oldest TensorFlow that we allow: the image's own.
+    floor = re.search(r'"tensorflow>=([\d.]+)"', (ROOT / "setup.py").read_text())[1]
+    assert (
+        service["image"] == f"tensorflow/serving:{floor}.0" and service["platform"] == "linux/amd64"
+    )
+
+
+def test_an_earlier_releases_configuration_is_renewed_unless_it_was_edited(command, layout):
+    folder = shutil.copytree(ROOT / "tests" / "data" / "stored" / "0.1.0" / "serving", "serving")
+    command("export", "ghcn_tmax")
+    for name in "batching.config", "compose.yaml":
+        assert Path(folder, name).read_text() == (layout / name).read_text()
+    Path(folder, "compose.yaml").write_text("mine")
+    command("export", "ghcn_tmax")
+    assert Path(folder, "compose.yaml").read_text() == "mine"
 
 
 def test_laying_out_again_adds_only_what_is_new_and_names_stay_text(command, tmp_path):
