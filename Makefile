@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint floors benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/deepsphere-tf demo
@@ -14,6 +14,15 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	MYPY=$(abspath $(BIN))/mypy scripts/typecheck.sh
+
+# The zoo and the stored models, with every dependency at the lowest version that setup.py allows.
+FLOORS := $(VENV)/floors
+FLOOR_TESTS ?= tests/test_zoo.py tests/test_stored_models.py
+floors:
+	test -x $(FLOORS)/bin/pip || $(PYTHON) -m venv $(FLOORS)
+	$(PYTHON) scripts/floors.py > $(FLOORS)/constraints.txt
+	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/constraints.txt --editable ".[dev]"
+	$(FLOORS)/bin/pytest -n 2 $(FLOOR_TESTS)
 
 benchmark: $(VENV)/.core
 	$(BIN)/python benchmarks/speed.py

@@ -12,8 +12,10 @@ TASK_FOLDERS = {
     for marker in Path(kind).glob("*/__init__.py")
 }
 
-SHAPES = ["trimesh>=4.5", "embreex"]
-CLIMATE = ["xarray", "h5netcdf", "h5py"]
+# `make floors` tests each lower bound in this file.
+# embreex has no wheel for Linux on aarch64, where NumPy casts the rays.
+SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"]
+CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11"]
 BEAM = ["apache-beam"]
 DEVELOPMENT = ["pytest", "pytest-xdist", "hypothesis", "scikit-learn", "pyyaml", "ruff", "mypy"]
 
@@ -31,18 +33,18 @@ setup(
     include_package_data=False,
     install_requires=[
         "tensorflow>=2.21",
-        "keras>=3.12",
+        "keras>=3.15",  # Earlier ones refuse the initializers in the pretrained models.
         "tensorflow-datasets>=4.9.10",
         "importlib_resources",  # TFDS imports it without declaring it.
         "tensorflow-serving-api",
         "healpy>=1.18",
         "numpy>=2",
         "scipy>=1.15",
-        "pandas>=2.1",
-        "matplotlib",
-        "rich",
-        "loky",
-        "wrapt",
+        "pandas>=2.2.2",
+        "matplotlib>=3.9",
+        "rich>=13",
+        "loky>=3.4",
+        "wrapt>=1.15",
     ],
     extras_require={
         "shapes": SHAPES,

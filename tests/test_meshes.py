@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import samples
@@ -166,3 +168,18 @@ def test_bad_meshes_are_named(name, content, message, tmp_path):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=f"{name}.*{message}"):
         ds.io.read_mesh(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["chair", "table", "flat", "torus"])
+def test_without_embree_the_maps_are_the_same(name, monkeypatch):
+    pytest.importorskip("embreex")
+    flat = trimesh.Trimesh([[0, 0, 0], [2, 0, 0], [0, 1, 0], [2, 1, 0]], [[0, 1, 2], [1, 3, 2]])
+    mesh = (samples.furniture() | {"flat": flat, "torus": trimesh.creation.torus(1, 0.3)})[name]
+    views = [(TILT, (0, 0, 0)), (TILT @ np.diag([1, 2, 0.7]), (0.05, -0.02, 0.08))]
+
+    def maps():
+        return [ds.io.project_mesh((mesh.vertices, mesh.faces), ds.Healpix(16), *v) for v in views]
+
+    expected = maps()
+    monkeypatch.setitem(sys.modules, "embreex", None)
+    assert np.allclose(maps(), expected, atol=1e-3)

@@ -16,7 +16,7 @@ import tensorflow_datasets as tfds
 
 from deepsphere_tf import _archives
 from deepsphere_tf._builder import Builder, array
-from deepsphere_tf._checks import one_of, optional_module, whole_number
+from deepsphere_tf._checks import one_of, whole_number
 from deepsphere_tf._parallel import ordered_map
 from deepsphere_tf._progress import say, track
 from deepsphere_tf.datasets.shrec17.views import Shape, Views, copy_groups, parse
@@ -67,7 +67,6 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         return self._describe(features, supervised_keys=("maps", "label"))
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
-        optional_module("embreex", "shapes")
         # Beside the data set, where Beam's workers can read too.
         with tempfile.TemporaryDirectory(prefix=".meshes-", dir=self.data_dir) as folder:
             self._parsed_folder = Path(folder).resolve()

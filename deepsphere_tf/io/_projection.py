@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
-from deepsphere_tf._checks import optional_module
 from deepsphere_tf.io._meshes import Mesh, checked_mesh
+from deepsphere_tf.io._rays import AT_CENTRE, Surface
 from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.samplings._geometry import unit
 
 _RADIUS = 0.99
-_AT_CENTRE = 1e-4  # A surface through the centre is hit, whichever way float32 rounds.
 
 
 def project_mesh(
@@ -54,7 +53,7 @@ class Projector:
 
     def __init__(self, mesh: Mesh) -> None:
         vertices = centred(mesh)[0]
-        self._surfaces = [_Surface(vertices, mesh[1]), _Surface(*_hull(vertices))]
+        self._surfaces = [Surface(vertices, mesh[1]), Surface(*_hull(vertices))]
 
     def maps(self, sampling: Sampling, matrix: ArrayLike | None, shift: ArrayLike) -> np.ndarray:
         """The maps of the mesh moved by `shift`, then rotated or stretched by `matrix`."""
@@ -67,32 +66,11 @@ class Projector:
         reach = sampling.xyz @ inverse.T
         channels = []
         for surface in self._surfaces:
-            share, normals = surface.first_hits(reach - shift, -reach)
-            hit = share <= 1 + _AT_CENTRE
+            share, normals = surface.first_hits(-shift, reach)
+            hit = share <= 1 + AT_CENTRE
             cosine = np.minimum(abs(np.sum(unit(normals @ inverse) * sampling.xyz, axis=1)), 1)
             channels += [np.minimum(share, 1), hit * cosine, hit * np.sqrt(1 - cosine**2)]
         return np.stack(channels, axis=1, dtype=np.float32)
-
-
-class _Surface:
-    def __init__(self, vertices: np.ndarray, faces: np.ndarray) -> None:
-        self.vertices = vertices
-        a, b, c = vertices[faces.T]
-        self._normals = np.cross(b - a, c - a)
-        self._normals[~self._normals.any(axis=1)] = 1  # Slivers of the hull; no ray hits them.
-        # Robust, so that no ray slips through the edge between two triangles.
-        self._scene = optional_module("embreex.rtcore_scene", "shapes").EmbreeScene(robust=True)
-        optional_module("embreex.mesh_construction", "shapes").TriangleMesh(
-            scene=self._scene, vertices=vertices.astype(np.float32), indices=faces.astype(np.int32)
-        )
-
-    def first_hits(self, origins: np.ndarray, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each path that lies before the surface, and the normal there."""
-        lengths = np.linalg.norm(paths, axis=1)
-        directions = (paths / lengths[:, None]).astype(np.float32)
-        hits = self._scene.run(origins.astype(np.float32), directions, output=1)
-        faces = hits["primID"]
-        return np.where(faces >= 0, hits["tfar"] / lengths, np.inf), self._normals[faces]
 
 
 def _hull(vertices: np.ndarray) -> Mesh:
