@@ -78,6 +78,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--split", default="test", help="to score at the end; use validation while you tune"
     )
+    sub.add_argument(
+        "--jit-compile",
+        action=argparse.BooleanOptionalAction,
+        help="compile with XLA (default: as Keras chooses, which is on one GPU)",
+    )
 
     sub = command("evaluate", "score a model beside simple baselines")
     sub.add_argument("model", help=model_help)

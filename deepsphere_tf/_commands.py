@@ -52,15 +52,19 @@ def run_prepare(arguments: Namespace) -> None:
 
 
 def run_train(arguments: Namespace) -> None:
-    recipe = _recipes.resolve(arguments.model, arguments.preset, arguments.set)
+    recipe = _recipes.resolve(arguments.model, arguments.preset)
     folder = arguments.output or Path("runs", recipe.model)
+    if (folder / _runs.CONFIG).exists() and _runs.recipe(folder).task == recipe.task:
+        # A run goes on as it began, even if its preset has since chosen a new option.
+        recipe.options.update(_recipes.later_options(_runs.stored_recipe(folder)))
+    recipe = _recipes.changed(recipe, arguments.set)
     _start_tensorflow()
     from deepsphere_tf import _distribute, _training
 
     strategy = _distribute.default_strategy()
     chief = _distribute.is_chief(strategy)
     data = _data(recipe.dataset, {**recipe.data, "wait": not chief}, arguments)
-    _training.train(recipe, data, folder, strategy, arguments.split)
+    _training.train(recipe, data, folder, strategy, arguments.split, arguments.jit_compile)
     if chief:
         _print_scores(read_json(folder / _runs.METRICS)[arguments.split], arguments.split)
         say(f"The model is in {folder}.")

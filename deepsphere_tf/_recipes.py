@@ -79,6 +79,13 @@ def resolve(model: str, preset: str | None = None, changes: Iterable[str] = ()) 
     return changed(Recipe(model=model, preset=preset, options=options, **settings), changes)
 
 
+def later_options(stored: Recipe) -> dict[str, Any]:
+    """The options that a task has gained since a run was stored. Their defaults are what it did."""
+    defaults = task_files().get(stored.task.partition(".")[0], {}).get("defaults", {})
+    fields = {field.name for field in dataclasses.fields(Recipe)}
+    return {key: defaults[key] for key in defaults.keys() - fields - stored.options.keys()}
+
+
 def changed(recipe: Recipe, changes: Iterable[str]) -> Recipe:
     """Apply `KEY=VALUE` words. A key is a field, one of the task's options, or `data.OPTION`."""
     fields = dataclasses.asdict(recipe)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import errno
 import shutil
 import uuid
@@ -18,7 +19,7 @@ from deepsphere_tf._files import (
     write_checksums,
     write_json,
 )
-from deepsphere_tf._recipes import Recipe
+from deepsphere_tf._recipes import Recipe, later_options
 
 if TYPE_CHECKING:
     import keras
@@ -72,6 +73,12 @@ def verify(folder: Path) -> None:
 
 
 def recipe(folder: Path) -> Recipe:
+    """The run's recipe, with every option that its task has today."""
+    stored = stored_recipe(folder)
+    return dataclasses.replace(stored, options=stored.options | later_options(stored))
+
+
+def stored_recipe(folder: Path) -> Recipe:
     try:
         return Recipe(**read_json(folder / CONFIG))
     except TypeError as error:

@@ -15,7 +15,7 @@ import tensorflow as tf
 from deepsphere_tf import _checkpoint, _distribute, _run_logs, _runs
 from deepsphere_tf._builder import Builder
 from deepsphere_tf._checks import one_of
-from deepsphere_tf._files import read_json, write_json
+from deepsphere_tf._files import write_json
 from deepsphere_tf._progress import say
 from deepsphere_tf._recipes import Recipe
 from deepsphere_tf._task import Task
@@ -26,7 +26,12 @@ _WARM_UP_SHARE = 0.05
 
 
 def train(
-    recipe: Recipe, data: Builder, folder: Path, strategy: tf.distribute.Strategy, split: str
+    recipe: Recipe,
+    data: Builder,
+    folder: Path,
+    strategy: tf.distribute.Strategy,
+    split: str,
+    jit_compile: bool | None = None,
 ) -> None:
     """Train into `folder`, or go on from its checkpoint; then score on `split` and export."""
     task, chief = Task.of(recipe), _distribute.is_chief(strategy)
@@ -49,7 +54,8 @@ def train(
         replica = task.all_outputs(task.network(data))
         trainee = _distribute.Trainee(replica.input, replica.output)
         trainee.set_weights(model.get_weights())
-        trainee.compile(_optimizer(recipe, steps), **task.compile_options(data))
+        xla = {} if jit_compile is None else {"jit_compile": jit_compile}
+        trainee.compile(_optimizer(recipe, steps), **task.compile_options(data) | xla)
         trainee.optimizer.build(trainee.trainable_variables)
 
     _claim(folder, recipe, chief)
@@ -139,8 +145,10 @@ def _claim(folder: Path, recipe: Recipe, chief: bool) -> None:
     """Make sure that the folder is this recipe's, so that no other work is overwritten."""
     config, wanted = folder / _runs.CONFIG, dataclasses.asdict(recipe)
     if config.exists():
-        earlier = read_json(config)
-        changed = [key for key in wanted if earlier.get(key) != wanted[key]]
+        earlier = dataclasses.asdict(_runs.recipe(folder))
+        changed = [key for key in wanted if earlier[key] != wanted[key]]
+        if not changed:
+            return
         if changed and any((folder / name).exists() for name in (CHECKPOINT, _runs.MODEL)):
             raise FileExistsError(
                 f"{folder} holds a run with other settings ({', '.join(changed)}). "

@@ -15,6 +15,7 @@ import tensorflow as tf
 from helpers import ROOT, python
 
 import deepsphere_tf as ds
+from deepsphere_tf import _training
 from deepsphere_tf._cli import main
 from deepsphere_tf.datasets.convergence_maps import ConvergenceMaps
 from deepsphere_tf.models.cosmo import Cosmology
@@ -169,3 +170,32 @@ def test_a_killed_prepare_does_not_pass_for_finished(tmp_path):
         process.kill()
     assert list(tmp_path.rglob("*tfrecord*"))
     assert not ConvergenceMaps(data_dir=tmp_path, nside=8, test_skies=2000).is_prepared()
+
+
+def test_xla_changes_only_the_rounding(command, tmp_path, monkeypatch):
+    compiled, one_epoch = [], _training._one_epoch
+    monkeypatch.setattr(
+        _training,
+        "_one_epoch",
+        lambda *a, **k: compiled.append(a[2].jit_compile) or one_epoch(*a, **k),
+    )
+    for run, flag in ("plain", "--no-jit-compile"), ("xla", "--jit-compile"):
+        command(*train_words("data", run, "epochs=1", "optimizer=sgd", "learning_rate=0.5"), flag)
+    assert compiled == [False, True]
+    assert np.allclose(weights(tmp_path / "xla"), weights(tmp_path / "plain"), atol=1e-4)
+
+
+def test_a_run_from_before_an_option_existed_goes_on_without_it(reference, command, tmp_path):
+    words = [*train_words(reference[1], "run", "epochs=1", "k=8"), "--preset", "paper"]
+    command(*words, "--set", "normalized=false")
+    config = json.loads((tmp_path / "run" / "config.json").read_text())
+    del config["options"]["normalized"]
+    (tmp_path / "run" / "config.json").write_text(json.dumps(config))
+    for _ in range(2):
+        assert "Resuming after epoch 1" in command(*words)[1]
+    assert "other settings" in command(*words, "--set", "normalized=true", status=1)[1]
+    command(*words, "--output", "new")
+    graphs = [
+        ds.models.load(run).get_layer("classifier").layers[1].graph for run in ("./run", "./new")
+    ]
+    assert [graph.normalized for graph in graphs] == [False, True]

@@ -9,19 +9,28 @@ from deepsphere_tf.datasets.cam5.fields import CHANNELS, CLASSES, SAMPLING
 _K = 6
 
 
-def encoder_decoder(architecture: str, order: int = 3) -> keras.Model:
+def encoder_decoder(architecture: str, order: int = 3, normalized: bool = False) -> keras.Model:
     """Standardised `(10242, 16)` to probabilities `(10242, 3)`."""
     if one_of("`architecture`", architecture, ["jiang", "original", "wider"]) == "jiang":
         filters = (8, 16, 32, 64, 128, 128)
         return ds.networks.unet(
-            SAMPLING, len(CHANNELS), len(CLASSES), filters, order, activation="softmax", k=_K
+            SAMPLING,
+            len(CHANNELS),
+            len(CLASSES),
+            filters,
+            order,
+            activation="softmax",
+            k=_K,
+            normalized=normalized,
         )
-    return _original(order, base=32 if architecture == "original" else 64)
+    return _original(order, normalized, base=32 if architecture == "original" else 64)
 
 
-def _original(order: int, base: int) -> keras.Model:
+def _original(order: int, normalized: bool, base: int) -> keras.Model:
     """Unlike `unet`, it has a bare convolution at the bottom and no skip at the top."""
-    graphs = {level: ds.Graph(ds.Icosahedral(level), _K) for level in range(6)}
+    graphs = {
+        level: ds.Graph(ds.Icosahedral(level), _K, normalized=normalized) for level in range(6)
+    }
     widths = {5: 2 * base, 4: 4 * base, 3: 8 * base, 2: 16 * base, 1: 16 * base}
     maps = keras.Input((SAMPLING.size, len(CHANNELS)))
     x, skips = ds.layers.GraphBlock(graphs[5], base, order)(maps), {}

@@ -32,7 +32,9 @@ class Storms(Task):
 
     def network(self, data: Builder) -> keras.Model:
         fields = keras.Input((SAMPLING.size, len(CHANNELS)), name="fields")
-        body = encoder_decoder(self.options["architecture"], self.options["order"])
+        body = encoder_decoder(
+            self.options["architecture"], self.options["order"], self.options["normalized"]
+        )
         x = body(ds.layers.Standardize(SAMPLING, MEANS, STDS)(fields))
         return keras.Model(
             fields, keras.layers.Identity(name="probabilities")(x), name=self.recipe.model

@@ -121,12 +121,11 @@ class Cosmology(Task):
     def _graph(self, patch: ds.Healpix) -> ds.Graph:
         k = self.options["k"]
         weights = one_of("`weights`", self.options["weights"], ["gaussian", "fitted", "heuristic"])
-        if weights == "heuristic":
-            return ds.Graph(patch, k, kernel_width=heuristic_width(patch, k))
         if weights == "fitted":
             low, high = (max(1, round(share * patch.nside)) for share in _BAND_PER_NSIDE)
             return ds.Graph(patch, k, "fitted", band=(low, high))
-        return ds.Graph(patch, k)
+        width = heuristic_width(patch, k) if weights == "heuristic" else None
+        return ds.Graph(patch, k, kernel_width=width, normalized=self.options["normalized"])
 
     def _band_powers(
         self, powers: BandPowers, data: Builder, split: str

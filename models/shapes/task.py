@@ -106,11 +106,12 @@ class Shapes(Task):
         return files.predict(self.all_outputs(model), metadata["classes"], request)
 
     def _graph(self, sampling: ds.Sampling) -> ds.Graph:
+        k, normalized = self.options["k"], self.options["normalized"]
         if isinstance(sampling, ds.Equiangular):
-            return ds.Graph(sampling, 4, "inverse_distance")
-        k = self.options["k"]
+            return ds.Graph(sampling, 4, "inverse_distance", normalized=normalized)
         optimal = one_of("`width`", self.options["width"], ["optimal", "heuristic"]) == "optimal"
-        return ds.Graph(sampling, k, kernel_width=None if optimal else heuristic_width(sampling, k))
+        width = None if optimal else heuristic_width(sampling, k)
+        return ds.Graph(sampling, k, kernel_width=width, normalized=normalized)
 
 
 def _scores(
