@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint floors benchmark
+.PHONY: demo test lint docs floors benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/deepsphere-tf demo
@@ -13,11 +13,14 @@ test: $(VENV)/.dev
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	MYPY=$(abspath $(BIN))/mypy scripts/typecheck.sh
+	scripts/check_installed.sh $(BIN)
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 # The zoo and the stored models, with every dependency at the lowest version that setup.py allows.
 FLOORS := $(VENV)/floors
-FLOOR_TESTS ?= tests/test_zoo.py tests/test_stored_models.py
+FLOOR_TESTS ?= tests/models/test_zoo.py tests/test_stored_models.py
 floors:
 	test -x $(FLOORS)/bin/pip || $(PYTHON) -m venv $(FLOORS)
 	$(PYTHON) scripts/floors.py > $(FLOORS)/constraints.txt

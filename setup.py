@@ -17,7 +17,10 @@ TASK_FOLDERS = {
 SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"]
 CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11"]
 BEAM = ["apache-beam"]
-DEVELOPMENT = ["pytest", "pytest-xdist", "hypothesis", "scikit-learn", "pyyaml", "ruff", "mypy"]
+DEVELOPMENT = [
+    *["pytest", "pytest-xdist", "hypothesis", "scikit-learn", "pyyaml", "setuptools>=70.1"],
+    *["ruff", "mypy", "import-linter>=2.18", "mkdocs<2", "mkdocstrings[python]"],
+]
 
 setup(
     name="deepsphere-tf",
@@ -42,6 +45,7 @@ setup(
         "scipy>=1.15",
         "pandas>=2.2.2",
         "matplotlib>=3.9",
+        "msgspec>=0.19",
         "rich>=13",
         "loky>=3.4",
         "wrapt>=1.15",

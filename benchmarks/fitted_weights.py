@@ -6,15 +6,16 @@ import numpy as np
 from speed import peak_gigabytes
 
 import deepsphere_tf as ds
-from deepsphere_tf import equivariance
-from deepsphere_tf.graphs import _fitting, _laplacian
+from deepsphere_tf import equivariance, graphs
 
 DEGREES = (10, 20, 30)
 
 
 def mean_root(sampling: ds.Sampling, laplacian: object) -> float:
     return float(
-        np.mean([equivariance._error(sampling, laplacian, n, 8, 0) ** 0.5 for n in DEGREES])
+        np.mean(
+            [equivariance.laplacian_error(sampling, laplacian, n, 8, 0) ** 0.5 for n in DEGREES]
+        )
     )
 
 
@@ -35,9 +36,9 @@ def main() -> None:
         default = ds.Graph(sampling, k)
         searched = ds.Graph(sampling, k, kernel_width=ds.optimal_kernel_width(sampling, k, DEGREES))
         # Not through `Graph`, which refuses the fit where this table shows it to be of no use.
-        gaussian = default._weight_matrix()
-        weights = _fitting.fit(sampling, gaussian, k, (1, round(2 * sampling._resolution)))
-        fitted = _laplacian.laplacian(_fitting.symmetric_matrix(gaussian, weights), False)
+        gaussian = graphs.gaussian(graphs.squared_lengths(sampling, k), default.kernel_width)
+        weights = graphs.fit(sampling, gaussian, k, (1, round(2 * sampling.effective_nside)))
+        fitted = graphs.laplacian_of(graphs.symmetric_matrix(gaussian, weights), False)
         errors = [
             mean_root(sampling, matrix)
             for matrix in (default.laplacian, searched.laplacian, fitted)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
-    from deepsphere_tf import datasets, io, layers, losses, metrics, models, networks, plot
-    from deepsphere_tf._export import export
-    from deepsphere_tf._rotation import random_rotation
+    from deepsphere_tf import datasets, io, layers, losses, metrics, models, networks, plot, tasks
+    from deepsphere_tf._serving import export
     from deepsphere_tf.equivariance import (
         equivariance_error,
         model_equivariance_error,
         optimal_kernel_width,
+        random_rotation,
     )
     from deepsphere_tf.graphs import Graph
     from deepsphere_tf.samplings import Equiangular, Healpix, Icosahedral, Points, Sampling
@@ -42,6 +42,7 @@ __all__ = [
     "optimal_kernel_width",
     "plot",
     "random_rotation",
+    "tasks",
 ]
 
 _HOMES = {
@@ -50,8 +51,8 @@ _HOMES = {
         ["equivariance_error", "model_equivariance_error", "optimal_kernel_width"], "equivariance"
     ),
     "Graph": "graphs",
-    "export": "_export",
-    "random_rotation": "_rotation",
+    "export": "_serving",
+    "random_rotation": "equivariance",
 }
 
 

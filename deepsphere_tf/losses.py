@@ -9,8 +9,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from deepsphere_tf import _missing
-from deepsphere_tf._checks import whole_number
+from deepsphere_tf._support import targets, whole_number
 
 __all__ = ["MaskedCrossentropy", "MaskedMeanSquaredError", "SemiHardTriplet"]
 
@@ -57,8 +56,8 @@ def _per_example(
     losses: tf.Tensor, present: tf.Tensor, sample_weight: Any
 ) -> tuple[tf.Tensor, tf.Tensor]:
     axes = list(range(1, len(losses.shape)))
-    weights = _missing.weights_where_present(sample_weight, present, losses.dtype)
-    losses = tf.where(present, losses, tf.zeros((), losses.dtype))
+    weights = targets.weights_where_present(sample_weight, present, losses.dtype)
+    losses = tf.where(weights != 0, losses, tf.zeros((), losses.dtype))
     total, count = tf.reduce_sum(weights, axes), tf.reduce_sum(tf.cast(present, losses.dtype), axes)
     mean = tf.math.divide_no_nan(tf.reduce_sum(weights * losses, axes), total)
     return mean, tf.math.divide_no_nan(total, count)
@@ -74,7 +73,7 @@ class MaskedMeanSquaredError(_Loss):
     def _weighted(
         self, y_true: tf.Tensor, y_pred: tf.Tensor, sample_weight: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        errors, present = _missing.errors_where_present(y_true, y_pred)
+        errors, present = targets.errors_where_present(y_true, y_pred)
         return _per_example(tf.square(errors), present, sample_weight)
 
 
@@ -122,13 +121,14 @@ class MaskedCrossentropy(_Loss):
     def _weighted(
         self, y_true: tf.Tensor, y_pred: tf.Tensor, sample_weight: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        labels, present = _missing.labels_where_present(y_true, y_pred)
+        y_pred = targets.with_class_axis(y_true, y_pred)
+        labels, present = targets.labels_where_present(y_true, y_pred)
         binary, classes = y_pred.shape[-1] == 1, max(2, y_pred.shape[-1])
         if binary:
-            targets = tf.stack([1 - labels, labels], axis=-1)
+            truth = tf.stack([1 - labels, labels], axis=-1)
         else:
-            targets = tf.one_hot(tf.cast(labels, tf.int64), classes, dtype=y_pred.dtype)
-        smoothed = targets + self.label_smoothing * (1 / classes - targets)
+            truth = tf.one_hot(tf.cast(labels, tf.int64), classes, dtype=y_pred.dtype)
+        smoothed = truth + self.label_smoothing * (1 / classes - truth)
         # Keras finds the logits behind a softmax or a sigmoid, which do not saturate.
         if binary:
             losses = keras.ops.binary_crossentropy(smoothed[..., 1:], y_pred, self.from_logits)
@@ -136,8 +136,8 @@ class MaskedCrossentropy(_Loss):
         else:
             losses = keras.ops.categorical_crossentropy(smoothed, y_pred, self.from_logits)
         if self.class_weights is not None:
-            losses *= tf.reduce_sum(targets * self._weight_of_each(classes), axis=-1)
-        possible = _missing.possible(labels, y_pred, self.from_logits)
+            losses *= tf.reduce_sum(truth * self._weight_of_each(classes), axis=-1)
+        possible = targets.possible(labels, y_pred, self.from_logits)
         losses = tf.where(possible, losses, tf.constant(math.nan, losses.dtype))
         return _per_example(losses, present, sample_weight)
 
@@ -175,7 +175,7 @@ class SemiHardTriplet(_Loss):
     ) -> tuple[tf.Tensor, tf.Tensor]:
         labels, points = tf.reshape(y_true, [-1]), tf.math.l2_normalize(y_pred, axis=1)
         everyone = tf.ones_like(points[:, 0], tf.bool)
-        weights = own = _missing.weights_where_present(sample_weight, everyone, points.dtype)
+        weights = own = targets.weights_where_present(sample_weight, everyone, points.dtype)
         context = tf.distribute.get_replica_context()
         if context is not None and context.num_replicas_in_sync > 1:
             labels, points, weights = (context.all_gather(x, 0) for x in (labels, points, own))

@@ -8,8 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from deepsphere_tf import _missing
-from deepsphere_tf._checks import whole_number
+from deepsphere_tf._support import targets, whole_number
 
 __all__ = ["AveragePrecision", "ClassAccuracy", "MaskedMeanAbsoluteError", "MaskedMeanSquaredError"]
 
@@ -31,8 +30,8 @@ class _MeanError(_Counting):
         self._add_sums(2)
 
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
-        errors, present = _missing.errors_where_present(y_true, tf.cast(y_pred, tf.float64))
-        weight = _missing.weights_where_present(sample_weight, present, tf.float64)
+        errors, present = targets.errors_where_present(y_true, tf.cast(y_pred, tf.float64))
+        weight = targets.weights_where_present(sample_weight, present, tf.float64)
         total = tf.reduce_sum(weight * tf.abs(errors) ** self._power)
         self.sums.assign_add(tf.stack([total, tf.reduce_sum(weight)]))
 
@@ -95,13 +94,13 @@ class _PerClass(_Counting):
         self, y_true: Any, y_pred: Any, sample_weight: Any, any_scores: bool = False
     ) -> tuple[tf.Tensor, ...]:
         """Labels, a score for each class, and weights: NaN where nothing can be scored."""
-        y_pred = tf.cast(y_pred, tf.float32)
+        y_pred = targets.with_class_axis(y_true, tf.cast(y_pred, tf.float32))
         binary = y_pred.shape[-1] == 1 and self.classes == 2
         if y_pred.shape[-1] != self.classes and not binary:
             raise ValueError(f"Expected {self.classes} probabilities. Received {y_pred.shape[-1]}.")
-        labels, present = _missing.labels_where_present(y_true, y_pred)
-        weight = _missing.weights_where_present(sample_weight, present, tf.float64)
-        sound = _missing.possible(labels, y_pred, self.from_logits or (any_scores and not binary))
+        labels, present = targets.labels_where_present(y_true, y_pred)
+        weight = targets.weights_where_present(sample_weight, present, tf.float64)
+        sound = targets.possible(labels, y_pred, self.from_logits or (any_scores and not binary))
         weight = tf.where(sound | (weight == 0), weight, tf.constant(math.nan, tf.float64))
         labels = tf.cast(tf.where(sound, tf.round(labels), 0.0), tf.int64)
         y_pred = tf.where(sound[..., None], y_pred, 0.0)

@@ -16,12 +16,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from deepsphere_tf._checks import whole_number
-from deepsphere_tf._files import StrPath, save_figure
+from deepsphere_tf._support import UNSEEN_BELOW, StrPath, save_figure, whole_number
 from deepsphere_tf.graphs import Graph
-from deepsphere_tf.samplings import Points, Sampling
-from deepsphere_tf.samplings._geometry import to_xyz, unit
-from deepsphere_tf.samplings._healpix import UNSEEN_BELOW
+from deepsphere_tf.samplings import Points, Sampling, to_xyz, unit
 
 if TYPE_CHECKING:
     from deepsphere_tf.layers import GraphBlock, GraphConv
@@ -47,7 +44,8 @@ def values(
     Args:
         sampling: Any sampling. Points are drawn as dots, and the others as filled pixels.
         data: `(pixels,)` or `(pixels, 1)`.
-        title, label: Of the map and of the colour bar.
+        title: Of the map.
+        label: Of the colour bar.
         classes: Names for the whole numbers 0, 1, ..., if the values are labels.
         ax: Axes to draw on, made with `projection="mollweide"`.
         path: Where to save the figure.
@@ -72,7 +70,7 @@ def values(
     else:
         lon, lat = np.linspace(-180, 180, 721), np.linspace(-90, 90, 361)
         centres = to_xyz(lat[:-1, None] + 0.25, lon[:-1] + 0.25).reshape(-1, 3)
-        image = np.append(data, np.nan)[sampling._nearest(centres)].reshape(360, 720)
+        image = np.append(data, np.nan)[sampling.nearest(centres)].reshape(360, 720)
         drawn = ax.pcolormesh(np.radians(lon), np.radians(lat), image, rasterized=True, **style)
     ax.grid(alpha=0.25)
     figure = _colour_bar(drawn, ax, label, classes)

@@ -9,8 +9,8 @@ import tempfile
 from pathlib import Path
 
 from deepsphere_tf import _runs
-from deepsphere_tf._files import read_json
-from deepsphere_tf._task import Task
+from deepsphere_tf._support import read_json
+from deepsphere_tf.tasks import task_of
 
 
 def publish(run: Path) -> Path:
@@ -27,7 +27,9 @@ def publish(run: Path) -> Path:
     with tempfile.TemporaryDirectory() as scratch:
         for name in (_runs.CONFIG, _runs.MODEL):
             shutil.copy(run / name, scratch)
-        served = Task.of(recipe).all_outputs(_runs.load_model(run / _runs.MODEL))
+        task = task_of(recipe)
+        _runs.save_loss(task.loss(), Path(scratch))
+        served = task.all_outputs(_runs.load_model(run / _runs.MODEL))
         _runs.finish(Path(scratch), served, _runs.metadata(run), metrics)
         shutil.rmtree(home / "1", ignore_errors=True)
         shutil.copytree(scratch, home, dirs_exist_ok=True)

@@ -38,3 +38,18 @@ def seeded():
     import keras
 
     keras.utils.set_random_seed(0)
+
+
+@pytest.fixture
+def splits_read(monkeypatch):
+    """The name of each split, every time that it is opened."""
+    from deepsphere_tf.tasks import Builder
+
+    names, as_dataset = [], Builder.as_dataset
+
+    def noting(self, split, **options):
+        names.append(split)
+        return as_dataset(self, split, **options)
+
+    monkeypatch.setattr(Builder, "as_dataset", noting)
+    return names

@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
+from hypothesis import settings
+from hypothesis import strategies as st
 
 import deepsphere_tf as ds
 
@@ -26,6 +29,32 @@ SAMPLINGS = {
     "icosahedral": ds.Icosahedral(2),
     "points": random_points(83),
 }
+
+
+quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+
+any_sampling = st.one_of(
+    st.builds(
+        ds.Healpix,
+        st.just(4),
+        st.booleans(),
+        st.lists(st.integers(0, 191), min_size=1, unique=True),
+    ),
+    st.builds(ds.Equiangular, st.integers(1, 12), st.integers(2, 12)),
+    st.builds(ds.Icosahedral, st.integers(1, 3)),
+    st.lists(st.tuples(st.integers(-90, 90), st.integers(-180, 360)), min_size=2, max_size=40).map(
+        lambda points: ds.Points(*np.transpose(points))
+    ),
+)
+
+
+class Subclassed(keras.Model):
+    def __init__(self, first, second):
+        super().__init__()
+        self.first, self.second = first, second
+
+    def call(self, maps):
+        return self.second(self.first(maps))
 
 
 def noise(*shape, seed=0, dtype="float32"):

@@ -205,3 +205,14 @@ def cam5_dataset(day=0):
             "lon": GRID[1],
         },
     )
+
+
+CAM5_NAMES = [f"data-2106-01-{day + 1:02d}-00-1" for day in range(10)]
+
+
+def cam5_zip(folder, order=slice(None)):
+    folder.mkdir()
+    with zipfile.ZipFile(folder / "climate_sphere_l5.zip", "w") as archive:
+        for day, name in enumerate(CAM5_NAMES):
+            archive.writestr(f"data_5_all/{name}-mesh.npz", cam5_npz(day, order))
+    return folder

@@ -248,3 +248,11 @@ def test_a_triplet_has_its_anchors_weight():
     assert (
         sum(each) == pytest.approx(float(loss(labels, descriptors)), 1e-5) and np.ptp(each) > 0.01
     )
+
+
+def test_a_void_label_without_weight_and_a_flat_sigmoid_output():
+    loss, chances = ds.losses.MaskedCrossentropy(), np.float32([[[0.2, 0.8], [0.5, 0.5]]])
+    assert float(loss([[1, 255]], chances, [[1.0, 0.0]])) == pytest.approx(-np.log(0.8) / 2)
+    assert float(loss(np.array([1, 0]), np.array([0.8, 0.4]))) == pytest.approx(
+        -np.log(0.8 * 0.6) / 2
+    )

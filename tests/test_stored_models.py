@@ -1,12 +1,14 @@
 """What a release stored must open in every later one, and go on training as it would have."""
 
+import shutil
+
 import keras
 import numpy as np
 import pytest
 from helpers import ROOT
 
 import deepsphere_tf as ds
-from deepsphere_tf import _checkpoint
+from deepsphere_tf._training import _checkpoint
 
 STORED = ROOT / "tests" / "data" / "stored"
 RECIPES = {
@@ -60,3 +62,13 @@ def test_stored_files_open_whole(name, kind):
         model.run_eagerly = True
         model.train_on_batch(maps, targets)
         assert np.allclose(model(maps), pinned["after"], atol=1e-4)
+
+
+def test_an_interrupted_run_of_the_first_release_resumes_on_its_prepared_data(command, tmp_path):
+    """It was stopped after one epoch of two. `weights.npy` is where 0.1.0 took it."""
+    shutil.copytree(STORED / "0.1.0" / "interrupted", tmp_path, dirs_exist_ok=True)
+    words = (tmp_path / "command.txt").read_text().split()
+    _, err = command(*words)
+    assert "Resuming after epoch 1" in err and "preparing" not in err
+    weights = np.concatenate(ds.models.load("./run").get_weights(), axis=None)
+    assert np.allclose(weights, np.load("weights.npy"), atol=1e-5)

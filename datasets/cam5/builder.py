@@ -9,11 +9,11 @@ import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 
-from deepsphere_tf._builder import Builder, Examples, array
-from deepsphere_tf._checks import whole_number
+from deepsphere_tf._support import whole_number
 from deepsphere_tf.datasets.cam5 import synthetic
 from deepsphere_tf.datasets.cam5.fields import CHANNELS, SAMPLING
 from deepsphere_tf.datasets.cam5.sources import Source, find_splits
+from deepsphere_tf.tasks import Builder, Examples, array
 
 
 @dataclasses.dataclass
@@ -51,12 +51,12 @@ class Cam5(Builder):
             "labels": array((SAMPLING.size,), np.int8),
             "name": tfds.features.Text(),
         }
-        return self._describe(features, supervised_keys=("fields", "labels"))
+        return self.make_info(features, supervised_keys=("fields", "labels"))
 
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
         config = self.builder_config
         if isinstance(config, FilesConfig):
-            splits = find_splits(self._source_path(dl_manager), config.suffix)
+            splits = find_splits(self.source_path(dl_manager), config.suffix)
             # Stop now, and not hours later in a worker, if the files are of the wrong kind.
             splits["train"][0].examples()
             return {
@@ -69,7 +69,7 @@ class Cam5(Builder):
         return jobs
 
     def _generate_examples(self, make: Any, items: list[Any]) -> Any:
-        return self._examples(make, items)
+        return self.examples_of(make, items)
 
 
 def _simulated(seed: tuple[int, int]) -> Examples:

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from deepsphere_tf._checks import one_of, optional_module
+from deepsphere_tf._support import one_of, optional_module
 from deepsphere_tf.datasets.cam5.fields import (
     CHANNELS,
     CLASSES,
@@ -22,8 +22,7 @@ from deepsphere_tf.datasets.cam5.fields import (
     SAMPLING,
     check_vertex_order,
 )
-from deepsphere_tf.io._arrays import read_npy
-from deepsphere_tf.io._regrid import from_grid, grid_dimensions
+from deepsphere_tf.io import from_grid, grids, read_npy
 
 _MAX_NPZ_BYTES = 2**26
 _MAX_GRID_POINTS = 2**26  # Of one channel at one time. CAM5 has under 2**20.
@@ -132,7 +131,7 @@ def _regridded(dataset: Any) -> Weather:
     if missing := [name for name in CHANNELS if name not in variables]:
         raise ValueError(f"expected all 16 channels. Missing: {', '.join(missing)}.")
     first = variables["TMQ"]
-    lat, lon = grid_dimensions(first)
+    lat, lon = grids.grid_dimensions(first)
     _check_grid_size(first.sizes[lat] * first.sizes[lon])
     others = [d for d in first.dims if d not in (lat, lon) and (first.sizes[d] > 1 or d == "time")]
     if len(others) > 1:

@@ -12,12 +12,11 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from deepsphere_tf import _archives, _text
-from deepsphere_tf._builder import Examples
-from deepsphere_tf._progress import say
+from deepsphere_tf._support import say
 from deepsphere_tf.datasets.cam5 import formats
+from deepsphere_tf.io import archives, text
+from deepsphere_tf.tasks import SPLITS, Examples
 
-_SPLITS = {"train": "train", "val": "validation", "validation": "validation", "test": "test"}
 _MAX_BYTES = 2**32
 _DAY = r"\d{4}-\d\d-\d\d"
 
@@ -37,7 +36,7 @@ class Source:
         label = str(self.file) if self.member is None else f"{self.file}:{self.member}"
         content: Path | io.BytesIO = self.file
         if self.member is not None:
-            member = _archives.zip_member(
+            member = archives.zip_member(
                 _open_zip(self.file, self.file.stat().st_mtime_ns, os.getpid()), self.member
             )
             content = io.BytesIO(member.read(_MAX_BYTES))
@@ -57,16 +56,14 @@ def find_splits(folder: Path, suffix: str) -> dict[str, list[Source]]:
     """By the published lists if they are there, or else by folder names, or else by date."""
     sources: dict[str, tuple[Source, str]] = {}
     lists = {}
-    for member in _archives.walk(
-        folder, lambda name: name.endswith((suffix, ".zip", "_split.txt"))
-    ):
+    for member in archives.walk(folder, lambda name: name.endswith((suffix, ".zip", "_split.txt"))):
         if member.suffix == suffix:
             source = Source(member.file.resolve(), member.name_in_archive)
             sources.setdefault(
                 _key(member.path.name), (source, member.path.parent.name or folder.name)
             )
         elif match := re.fullmatch(r"(train|val|test)_split\.txt", member.path.name.lower()):
-            lists[_SPLITS[match[1]]] = _listed(member)
+            lists[SPLITS[match[1]]] = _listed(member)
     if not sources:
         raise FileNotFoundError(
             f"{folder}: expected files named data-YYYY-MM-DD-HH-R{suffix}. Found none."
@@ -76,7 +73,7 @@ def find_splits(folder: Path, suffix: str) -> dict[str, list[Source]]:
         splits = _by_lists(folder, lists, set(sources))
     else:
         for key, (_, parent) in sorted(sources.items()):
-            splits[_SPLITS.get(parent.lower(), "train")].append(key)
+            splits[SPLITS.get(parent.lower(), "train")].append(key)
         total = len(splits["train"])
         for name, share in ("test", 0.2), ("validation", 0.1):
             if not splits[name]:
@@ -93,8 +90,8 @@ def _key(name: str) -> str:
     return re.sub(r"(-mesh)?(\.\w+)?$", "", re.split(r"[/\\]", name)[-1].lower())
 
 
-def _listed(member: _archives.Member) -> set[str]:
-    with _text.open_lines(member) as lines:
+def _listed(member: archives.Member) -> set[str]:
+    with text.open_lines(member) as lines:
         names = [line.strip(" \t\u00a0\"',;") for line in lines]
     keys = {_key(name) for name in names if re.search(_DAY, name) and not name.startswith("#")}
     if not keys:

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from deepsphere_tf.datasets.cam5.fields import CHANNELS, MEANS, SAMPLING, STDS
-from deepsphere_tf.samplings import Icosahedral
-from deepsphere_tf.samplings._geometry import to_xyz, unit
+from deepsphere_tf.samplings import Icosahedral, to_xyz, unit
 
 _POSITIVE = ("TMQ", "QREFHT", "PRECT")
 _WARM_TROPICS = ("TMQ", "QREFHT", "T500", "TS", "TREFHT", "Z200", "ZBOT")
@@ -99,7 +98,7 @@ def _noise_filter() -> sparse.csr_matrix:
     """Interpolates white noise from several levels, with more power on the coarse ones."""
     parts = []
     for level, amplitude in (1, 0.8), (2, 0.8), (3, 0.5), (4, 0.25), (5, 0.1):
-        index, weights = Icosahedral(level)._interpolation(SAMPLING.xyz)
+        index, weights = Icosahedral(level).interpolation(SAMPLING.xyz)
         rows = np.arange(SAMPLING.size + 1) * 3
         parts.append(sparse.csr_matrix((amplitude * weights.ravel(), index.ravel(), rows)))
     return sparse.hstack(parts, format="csr")

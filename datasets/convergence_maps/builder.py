@@ -11,10 +11,9 @@ import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 
-from deepsphere_tf._builder import Builder, array
-from deepsphere_tf._checks import whole_number
-from deepsphere_tf._progress import track
+from deepsphere_tf._support import track, whole_number
 from deepsphere_tf.datasets.convergence_maps import simulation, zenodo
+from deepsphere_tf.tasks import Builder, array
 
 _VALIDATION_SHARE = 0.2
 
@@ -68,13 +67,13 @@ class ConvergenceMaps(Builder):
             "sky": np.int64,
             "patch": np.int64,
         }
-        return self._describe(features, supervised_keys=("kappa", "label"))
+        return self.make_info(features, supervised_keys=("kappa", "label"))
 
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
         if isinstance(self.builder_config, LognormalConfig):
             skies = {split: self._simulated(split) for split in ("train", "validation", "test")}
         else:
-            skies = self._measured(self._source_path(dl_manager))
+            skies = self._measured(self.source_path(dl_manager))
         return {split: self._generate_examples(own) for split, own in skies.items()}
 
     def _generate_examples(self, skies: Iterable[Sky]) -> Iterator[tuple[str, dict[str, Any]]]:

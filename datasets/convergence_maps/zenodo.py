@@ -7,24 +7,23 @@ from pathlib import Path
 import healpy
 import numpy as np
 
-from deepsphere_tf import _archives
 from deepsphere_tf.datasets.convergence_maps.simulation import SMOOTHING
-from deepsphere_tf.io._arrays import read_npy
+from deepsphere_tf.io import archives, read_npy
 
 _NAME = re.compile(r"kappa_omega_m_0p(26|31)_s_(\d+)\.npy")
 
 
-def members(folder: Path, part: str) -> Iterator[tuple[tuple[int, int], _archives.Member]]:
+def members(folder: Path, part: str) -> Iterator[tuple[tuple[int, int], archives.Member]]:
     """The label and number of each sky in `training.zip` or `testing.zip`, or in its folder."""
     source = next((p for p in (folder / f"{part}.zip", folder / part) if p.exists()), None)
     if source is None:
         raise FileNotFoundError(f"{folder}: expected {part}.zip, from Zenodo record 1303272.")
-    for member in _archives.walk(source):
+    for member in archives.walk(source):
         if match := _NAME.fullmatch(member.path.name):
             yield (int(match[1] == "31"), int(match[2])), member
 
 
-def preprocessed(member: _archives.Member, nside: int) -> np.ndarray:
+def preprocessed(member: archives.Member, nside: int) -> np.ndarray:
     """Subtract the mean, downgrade, smooth by 3 arcmin, and give the sky in NESTED order."""
     with member.open() as stream:
         kappa = read_npy(stream, member.label)

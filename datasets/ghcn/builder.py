@@ -11,9 +11,7 @@ import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 
-from deepsphere_tf._builder import Builder, array
-from deepsphere_tf._dates import parse_date
-from deepsphere_tf._progress import say
+from deepsphere_tf._support import say
 from deepsphere_tf.datasets.ghcn.observations import (
     HISTORY_DAYS,
     Observations,
@@ -21,6 +19,8 @@ from deepsphere_tf.datasets.ghcn.observations import (
     read_observations,
 )
 from deepsphere_tf.datasets.ghcn.stations import is_station_list
+from deepsphere_tf.io import tables
+from deepsphere_tf.tasks import Builder, array
 
 NOAA = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
 
@@ -42,7 +42,12 @@ class GhcnConfig(tfds.core.BuilderConfig):
     def boundaries(self) -> np.ndarray:
         """The four days between which the three splits lie."""
         names = ["start", "validation_start", "test_start", "end"]
-        days = np.array([parse_date(name, getattr(self, name)) for name in names]) + [0, 0, 0, 1]
+        days = np.array([tables.parse_date(name, getattr(self, name)) for name in names]) + [
+            0,
+            0,
+            0,
+            1,
+        ]
         if (np.diff(days).astype(int) <= 0).any():
             received = ", ".join(f"{name}={getattr(self, name)}" for name in names)
             raise ValueError(f"Expected the dates of the splits in order. Received {received}.")
@@ -66,7 +71,7 @@ class Ghcn(Builder):
             "tmax_history": array((None, HISTORY_DAYS)),
             **{element.lower(): array((None, 1)) for element in _ELEMENTS},
         }
-        return self._describe(
+        return self.make_info(
             features,
             supervised_keys=("tmax_history", "tmax"),
             homepage="https://doi.org/10.7289/V5D21VHZ",
@@ -127,13 +132,13 @@ class Ghcn(Builder):
     def _local_files(self, dl_manager: tfds.download.DownloadManager) -> list[Path]:
         """The source, or the manual folder if that has a station list."""
         try:
-            folder = self._source_path(dl_manager)
+            folder = self.source_path(dl_manager)
         except FileNotFoundError:
             return []
         if folder.is_file():
             return [folder, *(f for f in folder.parent.iterdir() if is_station_list(f.name))]
         has_list = any(is_station_list(file.name) for file in folder.iterdir())
-        return [folder] if self._source or has_list else []
+        return [folder] if self.source or has_list else []
 
     def _download(self, dl_manager: tfds.download.DownloadManager, days: np.ndarray) -> list[Path]:
         first, last = (days[[0, -1]] - [0, 1]).astype("datetime64[Y]")

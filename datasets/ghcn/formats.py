@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from deepsphere_tf import _text
-from deepsphere_tf._archives import Member
 from deepsphere_tf.datasets.ghcn.stations import STATION_ID
+from deepsphere_tf.io import Member, text
 
 UNITS = ("tenths", "celsius", "fahrenheit")
 
@@ -40,7 +39,7 @@ def read(member: Member, elements: list[str], units: str | None) -> Iterator[Rea
         yield from _read_dly(member, elements)
         return
     headerless = _LONG_COLUMNS, _is_long_row
-    for table in _text.read_tables(member, ["station", "date"], _ALIASES, headerless):
+    for table in text.read_tables(member, ["station", "date"], _ALIASES, headerless):
         if "element" in table and "value" in table:
             kinds = _codes(table, "element", "[A-Z0-9*]{4}", "TMAX")
             for element in elements:
@@ -57,7 +56,7 @@ def _is_long_row(cells: list[str]) -> bool:
     return len(cells) >= 4 and re.match(r"[A-Za-z]{2}\w*\d\d", cells[0].strip()) is not None
 
 
-def _codes(table: _text.Table, column: str, pattern: str, example: str) -> np.ndarray:
+def _codes(table: text.Table, column: str, pattern: str, example: str) -> np.ndarray:
     """A damaged code must not pass for a station or an element that is merely not wanted."""
     index, distinct = pd.factorize(table.text(column))
     codes = [code.upper().removeprefix("GHCND:") for code in distinct]
@@ -67,7 +66,7 @@ def _codes(table: _text.Table, column: str, pattern: str, example: str) -> np.nd
     return np.array(codes, str)[index]
 
 
-def _flagged(table: _text.Table, column: str) -> np.ndarray | bool:
+def _flagged(table: text.Table, column: str) -> np.ndarray | bool:
     """Attributes are the measurement, quality and source flags, divided by commas."""
     if f"{column}attributes" not in table:
         return False
@@ -76,7 +75,7 @@ def _flagged(table: _text.Table, column: str) -> np.ndarray | bool:
 
 
 def _readings(
-    table: _text.Table, element: str, column: str, flagged: np.ndarray | bool, units: str | None
+    table: text.Table, element: str, column: str, flagged: np.ndarray | bool, units: str | None
 ) -> Readings:
     values = table.numbers(column)
     valid = ~np.isnan(values) & (values != _MISSING) & ~np.asarray(flagged)
@@ -93,7 +92,7 @@ def _readings(
 
 
 def _require_tenths(
-    table: _text.Table, column: str, values: np.ndarray, stations: np.ndarray, temperature: bool
+    table: text.Table, column: str, values: np.ndarray, stations: np.ndarray, temperature: bool
 ) -> None:
     """NOAA's Climate Data Online writes the same columns in degrees Celsius or Fahrenheit."""
     advice = f"Say which with the `units` option: {', '.join(UNITS)}"
@@ -113,7 +112,7 @@ def _require_tenths(
 
 
 def _read_dly(member: Member, elements: list[str]) -> Iterator[Readings]:
-    with _text.open_lines(member) as lines:
+    with text.open_lines(member) as lines:
         records = _dly_records(member.label, lines)
         while batch := list(itertools.islice(records, 20_000)):
             for element in elements:
@@ -140,16 +139,16 @@ def _dly_records(label: str, lines: Iterator[str]) -> Iterator[tuple[int, str]]:
                 f"{label}, line {number}: expected a .dly record. Found {line[:30]!r}."
             )
     if not started:
-        raise _text.NotATableError(f"{label}: expected .dly records. Found none.")
+        raise text.NotATableError(f"{label}: expected .dly records. Found none.")
 
 
 def _dly_readings(label: str, lines: dict[int, str], element: str) -> Readings:
     def parse(texts: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         days = np.frombuffer(
-            "".join(text[21:] for text in texts).encode("ascii"),
+            "".join(line[21:] for line in texts).encode("ascii"),
             [("value", "S5"), ("measurement", "S1"), ("quality", "S1"), ("source", "S1")],
         ).reshape(-1, 31)
-        months = np.array([f"{text[11:15]}-{text[15:17]}" for text in texts], "datetime64[M]")
+        months = np.array([f"{line[11:15]}-{line[15:17]}" for line in texts], "datetime64[M]")
         return months[:, None], days["value"].astype(np.int32), days["quality"] == b" "
 
     try:

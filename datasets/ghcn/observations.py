@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepsphere_tf import _archives
-from deepsphere_tf._checks import one_of
-from deepsphere_tf._progress import say, track
-from deepsphere_tf._text import NotATableError
+from deepsphere_tf._support import one_of, say, track
 from deepsphere_tf.datasets.ghcn import formats
 from deepsphere_tf.datasets.ghcn.stations import is_station_list, read_stations
+from deepsphere_tf.io import archives, tables
 
 HISTORY_DAYS = 5
 
@@ -56,7 +54,7 @@ def read_observations(
         one_of("`units`", units, formats.UNITS)
     sources = list(sources)
     found = Observations(elements, np.arange(first, last + 1))
-    members = (member for source in sources for member in _archives.walk(source))
+    members = (member for source in sources for member in archives.walk(source))
     for member in track(members, "Reading station files"):
         named = Path(member.label) in sources
         if is_station_list(member.path.name):
@@ -65,7 +63,7 @@ def read_observations(
             try:
                 for readings in formats.read(member, elements, units):
                     found.add(readings)
-            except NotATableError as error:
+            except tables.NotATableError as error:
                 if named:
                     raise
                 say(f"Passed over {error}")

@@ -4,8 +4,7 @@ import re
 
 import pandas as pd
 
-from deepsphere_tf import _text
-from deepsphere_tf._archives import Member
+from deepsphere_tf.io import Member, text
 
 STATION_ID = r"[A-Za-z]{2}[A-Za-z0-9][\w-]{8}"
 
@@ -21,7 +20,7 @@ def is_station_list(name: str) -> bool:
 def read_stations(member: Member) -> pd.DataFrame:
     """`lat`, `lon` and `elevation` (NaN if unknown) by station id, from `ghcnd-stations.txt`."""
     rows = {}
-    with _text.open_lines(member) as lines:
+    with text.open_lines(member) as lines:
         for number, line in enumerate(map(str.strip, lines), 1):
             match = _STATION_LINE.match(line)
             if match is None:

@@ -7,10 +7,8 @@ from pathlib import Path
 
 from etils import epath
 
-from deepsphere_tf import _archives
-from deepsphere_tf.datasets.shrec17.mesh_builder import SPLITS, MeshBuilder, MeshConfig
-from deepsphere_tf.datasets.shrec17.views import Shape
-from deepsphere_tf.io._meshes import SUFFIXES
+from deepsphere_tf.io import archives, meshes
+from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
 
 
 class Modelnet(MeshBuilder):
@@ -26,14 +24,14 @@ class Modelnet(MeshBuilder):
         "ModelNet10.zip."
     )
 
-    def _meshes(self, source: Path) -> Iterator[tuple[Shape, _archives.Member]]:
+    def _meshes(self, source: Path) -> Iterator[tuple[Shape, archives.Member]]:
         # A folder may hold several data sets: take the one named after the configuration.
         stem = self.builder_config.name.partition("-")[0]
         named = [p for p in sorted(source.glob("*")) if p.name.lower().partition(".")[0] == stem]
-        if not named and self._source is None:
+        if not named and self.source is None:
             raise FileNotFoundError(f"{source} has no {stem}. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}")
-        for member in _archives.walk(named[0] if named else source):
-            if member.suffix in SUFFIXES and len(member.path.parts) >= 3:
+        for member in archives.walk(named[0] if named else source):
+            if member.suffix in meshes.MESH_SUFFIXES and len(member.path.parts) >= 3:
                 label, split, name = member.path.parts[-3:]
                 if split.lower() in SPLITS:
                     yield (

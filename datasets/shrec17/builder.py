@@ -8,11 +8,10 @@ from pathlib import Path
 
 from etils import epath
 
-from deepsphere_tf import _archives
-from deepsphere_tf._progress import say
+from deepsphere_tf._support import say
 from deepsphere_tf.datasets.shrec17.labels import read_labels
-from deepsphere_tf.datasets.shrec17.mesh_builder import SPLITS, MeshBuilder, MeshConfig
-from deepsphere_tf.datasets.shrec17.views import Shape
+from deepsphere_tf.io import archives
+from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
 
 _PARTS = ("train", "val", "test")
 
@@ -42,13 +41,13 @@ class Shrec17(MeshBuilder):
         "{train,val,test}.csv. They need a ShapeNet account."
     )
 
-    def _meshes(self, source: Path) -> Iterator[tuple[Shape, _archives.Member]]:
+    def _meshes(self, source: Path) -> Iterator[tuple[Shape, archives.Member]]:
         listed = {shape.id: shape for shape in self._labels(source)}
         self._synsets = sorted({shape.label for shape in listed.values()})
-        archives = [self._archive(source, part) for part in _PARTS]
+        parts = [self._archive(source, part) for part in _PARTS]
         found, unlisted = set(), 0
-        for archive in archives:
-            for member in _archives.walk(archive):
+        for archive in parts:
+            for member in archives.walk(archive):
                 if member.suffix != ".obj":
                     continue
                 if shape := listed.get(member.path.stem.zfill(6)):

@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 
-from deepsphere_tf._layout import checkout_folders
+from deepsphere_tf._support import checkout_folders
 
 __path__ += checkout_folders("datasets")
 

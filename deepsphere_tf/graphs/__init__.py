@@ -1,5 +1,13 @@
 """Graphs on samplings, and their Laplacians. NumPy and SciPy only."""
 
+from deepsphere_tf.graphs._edges import squared_lengths as squared_lengths
+from deepsphere_tf.graphs._fitting import fit as fit
+from deepsphere_tf.graphs._fitting import symmetric_matrix as symmetric_matrix
 from deepsphere_tf.graphs._graph import Graph
+from deepsphere_tf.graphs._laplacian import gaussian as gaussian
+from deepsphere_tf.graphs._laplacian import laplacian_of as laplacian_of
+from deepsphere_tf.graphs._widths import default_width as default_width
+from deepsphere_tf.graphs._widths import heuristic_width as heuristic_width
+from deepsphere_tf.graphs._widths import published_width as published_width
 
 __all__ = ["Graph"]

@@ -37,7 +37,7 @@ def _choices(sampling: Sampling, k: int) -> sparse.csr_matrix:
     if not isinstance(sampling, Equiangular):
         return _nearest_matrix(sampling.xyz, k)
     # Near a pole the nearest pixels all lie on one ring: the grid keeps the rings joined.
-    starts, ends = sampling._grid_edges()
+    starts, ends = sampling.grid_edges()
     grid = sparse.csr_matrix((np.ones(len(starts), bool), (starts, ends)), shape=shape)
     return grid if k <= 4 else grid + _nearest_matrix(sampling.xyz, k)
 

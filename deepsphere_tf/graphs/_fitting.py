@@ -17,10 +17,9 @@ import numpy as np
 from scipy import interpolate, sparse, special
 from scipy.sparse import linalg
 
-from deepsphere_tf._checks import whole_number
+from deepsphere_tf._support import whole_number
 from deepsphere_tf.graphs._laplacian import with_values
-from deepsphere_tf.samplings import Healpix, Points, Sampling
-from deepsphere_tf.samplings._geometry import compact_groups, geometric_order
+from deepsphere_tf.samplings import Healpix, Points, Sampling, compact_groups, geometric_order
 
 _TILE_ENTRIES = 2**22  # Gram entries held at a time.
 _HALO = 4  # Hops by which tiles overlap.
@@ -45,7 +44,7 @@ def checked_band(
             "an uneven density, and on weather stations the error stays above 1. Use Gaussian "
             "weights with normalized=True, or interpolate onto HEALPix."
         )
-    nside = sampling._resolution
+    nside = sampling.effective_nside
     if band is None:
         return 1, max(1, round(2 * nside))
     if len(band) != 2:
@@ -65,7 +64,7 @@ def fit(
     # No weights make a one-sided neighbourhood isotropic: the edge of a mask is not asked to be.
     counted = np.ones(sampling.size, bool)
     if isinstance(sampling, Healpix):
-        counted = ~sampling._near_edge(depth=math.ceil((math.sqrt(k + 1) - 1) / 2))
+        counted = ~sampling.near_edge(depth=math.ceil((math.sqrt(k + 1) - 1) / 2))
     if not counted.any() or not weights.size:
         return weights.astype(np.float32)
 

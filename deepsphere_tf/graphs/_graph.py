@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from deepsphere_tf._checks import one_of, whole_number
+from deepsphere_tf._support import one_of, whole_number
 from deepsphere_tf.graphs import _fitting, _laplacian
 from deepsphere_tf.graphs._edges import squared_lengths
 from deepsphere_tf.graphs._widths import default_width
@@ -59,6 +59,8 @@ class Graph:
     kernel_width: float | None
     normalized: bool
     band: tuple[int, int] | None
+    has_default_width: bool
+    """Whether `kernel_width` was left out."""
     _given_eigenvalue: float | None
     _recipe: tuple
     _computed: _Computed
@@ -84,6 +86,7 @@ class Graph:
             band = _fitting.checked_band(sampling, band, normalized)
         elif band is not None:
             raise ValueError(f'Expected `band` only with weights="fitted". Received {weights!r}.')
+        has_default_width = kernel_width is None
         if weights == "inverse_distance":
             if kernel_width is not None:
                 raise ValueError("Inverse-distance weights have no `kernel_width`: leave it out.")
@@ -100,6 +103,7 @@ class Graph:
         key = tuple(recipe.values())
         vars(self).update(
             recipe,
+            has_default_width=has_default_width,
             _recipe=key,
             _computed=_COMPUTED.setdefault(key, _Computed()),
             _given_eigenvalue=_positive("max_eigenvalue", max_eigenvalue),
@@ -109,7 +113,7 @@ class Graph:
     def laplacian(self) -> sparse.csr_matrix:
         """The Laplacian before rescaling: a symmetric, read-only SciPy CSR matrix."""
         if self._computed.laplacian is None:
-            matrix = _laplacian.laplacian(self._weight_matrix(), self.normalized)
+            matrix = _laplacian.laplacian_of(self._weight_matrix(), self.normalized)
             matrix.sum_duplicates()
             matrix.data.flags.writeable = False
             self._computed.laplacian = matrix
@@ -182,14 +186,15 @@ class Graph:
             self._computed.fitted_weights = _fitting.fit(self.sampling, weights, self.k, self.band)
         return _fitting.symmetric_matrix(weights, self._computed.fitted_weights)
 
-    def _fitted_weights(self) -> np.ndarray:
+    def fitted_weights(self) -> np.ndarray:
         """One weight an edge. Models store them, so that loading never repeats the fit."""
+        one_of("`weights`", self.weights, ["fitted"])
         if self._computed.fitted_weights is None:
             self.laplacian  # noqa: B018
         assert self._computed.fitted_weights is not None
         return self._computed.fitted_weights
 
-    def _with_fitted_weights(self, weights: np.ndarray) -> Graph:
+    def with_fitted_weights(self, weights: np.ndarray) -> Graph:
         """This graph with stored weights, which hold even if a fit here would give others."""
         known = self._computed.fitted_weights
         if known is not None and np.array_equal(known, weights):
@@ -200,7 +205,7 @@ class Graph:
         vars(graph).update(_recipe=key, _computed=computed)
         return graph
 
-    def _take_laplacian(self) -> sparse.csr_matrix:
+    def take_laplacian(self) -> sparse.csr_matrix:
         """Hand the matrix over without keeping it: on a large sky it takes gigabytes."""
         matrix, self._computed.laplacian = self.laplacian, None
         return matrix

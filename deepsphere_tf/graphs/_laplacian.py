@@ -27,7 +27,7 @@ def inverse_distance(squared_lengths: sparse.csr_matrix) -> sparse.csr_matrix:
     return with_values(squared_lengths, 1 / np.maximum(lengths, shortest))
 
 
-def laplacian(weights: sparse.csr_matrix, normalized: bool) -> sparse.csr_matrix:
+def laplacian_of(weights: sparse.csr_matrix, normalized: bool) -> sparse.csr_matrix:
     """D - W, or I - D^-1/2 W D^-1/2. A vertex without weight has a row of zeros in both."""
     degree = weights @ np.ones(weights.shape[0])
     if normalized:

@@ -1,5 +1,9 @@
 """Keras layers for maps of shape `(batch, pixels, channels)`."""
 
+from deepsphere_tf.layers._base import SphericalLayer as SphericalLayer
+from deepsphere_tf.layers._base import find_sampling as find_sampling
+from deepsphere_tf.layers._base import input_sampling as input_sampling
+from deepsphere_tf.layers._base import model_nodes as model_nodes
 from deepsphere_tf.layers._block import GraphBlock
 from deepsphere_tf.layers._conv import GraphConv
 from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize

@@ -43,11 +43,19 @@ class SphericalLayer(keras.layers.Layer):
         return cls(**{**config, "sampling": Sampling.from_config(config["sampling"])})
 
     @property
-    def _input_sampling(self) -> Sampling:
+    def input_sampling(self) -> Sampling:
+        """Where the input's pixels lie."""
         return self.sampling
 
     def _check(self, shape: Shape) -> None:
-        check_maps(self._input_sampling, shape, self._channels)
+        check_maps(self.input_sampling, shape, self._channels)
+
+    def _checked(self, maps: tf.Tensor) -> tf.Tensor:
+        """The maps. If their number of pixels is still unknown, it is checked when they come."""
+        self._check(maps.shape)
+        if maps.shape[1] is None:
+            return tf.ensure_shape(maps, (None, self.input_sampling.size, None))
+        return maps
 
 
 def check_maps(sampling: Sampling, shape: Shape, channels: int | None = None) -> None:
@@ -68,7 +76,7 @@ def check_maps(sampling: Sampling, shape: Shape, channels: int | None = None) ->
                 f"{expected} for {sampling}. Received {shape}, which has channels first. "
                 "Use maps.transpose(0, 2, 1)."
             )
-        resolution = sampling._recognise(shape[1] or 0)
+        resolution = sampling.resolution_with(shape[1] or 0)
         raise ValueError(
             f"Expected {sampling.size} pixels for {sampling}. Received {shape[1]}"
             f"{f', which is {resolution}' if resolution else ''}. Give the layer the sampling "
@@ -88,15 +96,15 @@ def model_nodes(model: keras.Model) -> list[Any]:
 
     Keras has no public way to list them.
     """
-    by_depth = getattr(model, "_functional", model)._nodes_by_depth
+    by_depth = getattr(model, "_functional", model)._nodes_by_depth  # noqa: SLF001
     return [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
 
 
 def find_sampling(model: keras.Layer) -> Sampling | None:
     """The sampling that a model's first spherical layer takes, if it has one."""
     if isinstance(model, SphericalLayer):
-        return model._input_sampling
-    children = model._flatten_layers(include_self=False, recursive=False)
+        return model.input_sampling
+    children = model._flatten_layers(include_self=False, recursive=False)  # noqa: SLF001
     return next(filter(None, map(find_sampling, children)), None)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from deepsphere_tf import _products
+from deepsphere_tf import _sparse
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, register, swap_batch_and_pixels
@@ -22,12 +22,12 @@ class GraphBlock(PolynomialFilter):
     Batch norm and ReLU keep the order of a channel's values once the sign of its scale is moved
     into the kernel. So the block pools first, and normalises a quarter of the pixels.
     In inference, batch norm is folded into the kernel. Under `tf.distribute`, its statistics are
-    those of the global batch.
+    those of the global batch. Arguments that are not listed here are those of `GraphConv`.
 
     Args:
-        graph, filters, order, basis, product: As for `GraphConv`.
         pool: Whether the output is max-pooled to `graph.sampling.coarsen()`.
-        momentum, epsilon: As for `keras.layers.BatchNormalization`.
+        momentum: Of the moving statistics.
+        epsilon: Added to the variance.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class GraphBlock(PolynomialFilter):
         sign = 1 - 2 * tf.cast(gamma < 0, dtype)
         pieces = [tf.cast(y, dtype) for y in self._scaled(inputs, sign)]
         pixels = self.sampling.size // len(pieces)
-        *centred, local_mean, local_variance, count = _products.with_gradient(
+        *centred, local_mean, local_variance, count = _sparse.with_gradient(
             lambda *pieces: _centre(pixels, pieces), *pieces
         )
         mean, variance = _across_replicas(local_mean, local_variance, tf.stop_gradient(count))
@@ -124,7 +124,7 @@ class GraphBlock(PolynomialFilter):
 
 
 def _relu(y: tf.Tensor) -> tf.Tensor:
-    if _products.under_xla():
+    if _sparse.under_xla():
         return tf.where(y <= 0, tf.zeros((), y.dtype), y)  # XLA's maximum may pass over NaN.
     return tf.nn.relu(y)
 
@@ -162,7 +162,7 @@ def _centre(
 
 
 def _sum_of_squares(y: tf.Tensor) -> tf.Tensor:
-    if _products.under_xla():
+    if _sparse.under_xla():
         return tf.reduce_sum(tf.square(y), axis=0)
     return tf.square(tf.math.reduce_euclidean_norm(y, axis=0))  # In one pass, with no temporary.
 

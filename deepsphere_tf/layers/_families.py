@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf import _products
+from deepsphere_tf import _sparse
 from deepsphere_tf.samplings import Sampling
 
 
@@ -68,13 +68,13 @@ def largest_child(x: tf.Tensor) -> tf.Tensor:
 
     def forward(x: tf.Tensor) -> tuple:
         largest = tf.reduce_max(x, axis=1)
-        if not _products.under_xla():
+        if not _sparse.under_xla():
             return largest, lambda upstream: _by_duels(x, upstream)
         gap = tf.reduce_any(tf.math.is_nan(x), axis=1)  # XLA's maximum passes over NaN.
         largest = tf.where(gap, tf.constant(math.nan, x.dtype), largest)
         return largest, lambda upstream: _by_argmax(x, upstream)
 
-    return _products.with_gradient(forward, x)
+    return _sparse.with_gradient(forward, x)
 
 
 def _by_argmax(x: tf.Tensor, upstream: tf.Tensor) -> tf.Tensor:

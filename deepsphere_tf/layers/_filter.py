@@ -9,8 +9,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf import _products
-from deepsphere_tf._checks import one_of, whole_number
+from deepsphere_tf import _sparse
+from deepsphere_tf._support import one_of, whole_number
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, swap_batch_and_pixels
@@ -46,11 +46,11 @@ class PolynomialFilter(SphericalLayer):
         self.filters = whole_number("filters", filters, 1)
         self.order = whole_number("order", order, 0)
         self.basis = one_of("`basis`", basis, ["chebyshev", "monomial"])
-        self.product = one_of("`product`", product, _products.PRODUCTS)
+        self.product = one_of("`product`", product, _sparse.PRODUCTS)
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
         self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
         self.kernel_constraint = keras.constraints.get(kernel_constraint)
-        self._laplacian: _products.Laplacian | None = None
+        self._laplacian: _sparse.Operator | None = None
 
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
@@ -84,11 +84,11 @@ class PolynomialFilter(SphericalLayer):
 
     def save_assets(self, dir_path: str) -> None:
         if self.graph.weights == "fitted":
-            np.save(Path(dir_path, _FITTED_WEIGHTS_FILE), self.graph._fitted_weights())
+            np.save(Path(dir_path, _FITTED_WEIGHTS_FILE), self.graph.fitted_weights())
 
     def load_assets(self, dir_path: str | None) -> None:
         if dir_path and (path := Path(dir_path, _FITTED_WEIGHTS_FILE)).exists():
-            self.graph = self.graph._with_fitted_weights(np.load(path, allow_pickle=False))
+            self.graph = self.graph.with_fitted_weights(np.load(path, allow_pickle=False))
             self._laplacian = None
 
     @property
@@ -96,18 +96,17 @@ class PolynomialFilter(SphericalLayer):
         """Sparse products and batch statistics have no half precision."""
         return "float64" if self.compute_dtype == "float64" else "float32"
 
-    def _shared_laplacian(self) -> _products.Laplacian:
+    def shared_laplacian(self) -> _sparse.Operator:
         # Not built before the first call: a model that is being loaded may bring fitted weights.
         if self._laplacian is None:
-            self._laplacian = _products.Laplacian.of(self.graph, self._precise_dtype)
+            self._laplacian = _sparse.rescaled_laplacian(self.graph, self._precise_dtype)
         return self._laplacian
 
     def _filter(
         self, maps: tf.Tensor, kernel: tf.Tensor, in_pieces: bool = False
     ) -> list[tf.Tensor]:
         """Filter `(batch, pixels, channels)` into pieces of `(pixels * batch, filters)`."""
-        self._check(maps.shape)
-        maps = _gaps.screen(maps)
+        maps = _gaps.screen(self._checked(maps))
         channels = maps.shape[2]
         x = tf.reshape(swap_batch_and_pixels(maps), (-1, channels))
         kernel = tf.cast(kernel, x.dtype)
@@ -119,8 +118,8 @@ class PolynomialFilter(SphericalLayer):
         if chebyshev and self.order <= _MAX_ORDER_FROM_POWERS and x.dtype.size >= 4:
             chebyshev = False
             kernel = tf.tensordot(tf.constant(_powers_of_chebyshev(terms), x.dtype), kernel, 1)
-        polynomials = _products.Polynomials(
-            self._shared_laplacian(), terms, chebyshev, _products.resolve(self.product)
+        polynomials = _sparse.Polynomials(
+            self.shared_laplacian(), terms, chebyshev, _sparse.resolve(self.product)
         )
         return polynomials.filter(x, kernel, in_pieces)
 

@@ -10,13 +10,15 @@ import math
 
 import tensorflow as tf
 
-from deepsphere_tf import _products
+from deepsphere_tf import _sparse
 
 # UNSEEN is -1.6375e30, but an earlier layer may have rescaled it.
 _FLOOR = -1e20
 
 _MARK = "_deepsphere_screened"
-_SAME_VALUES = ("Cast", "Identity", "Reshape", "StridedSlice")
+_SAME_VALUES = ("Cast", "EnsureShape", "Identity", "Reshape", "StridedSlice")
+# Of an example that is all NaN, Keras's max pooling makes the lowest number.
+_DROPS_NAN = ("Max", "MaxPool", "MaxPoolV2", "Min")
 _ADVICE = (
     "Leave those pixels out with ds.Healpix(nside, pixels=...), or put ds.layers.Standardize "
     "first to fill the gaps."
@@ -49,7 +51,7 @@ def is_screened(maps: tf.Tensor) -> bool:
             for source in tensor.op.inputs
             if source.dtype.is_floating and (source.shape.num_elements() or pixels) >= pixels
         ]
-        if not sources:
+        if not sources or tensor.op.type in _DROPS_NAN:
             return False
         pending += sources
     return True
@@ -93,7 +95,7 @@ def _after_check(maps: tf.Tensor, passes: tf.Tensor, message: str) -> tf.Tensor:
 def _can_stop(maps: tf.Tensor) -> bool:
     """XLA drops assertions. And NaN that training itself made belongs in the loss, for callbacks
     and loss scaling to see: so only a model's own input stops it, and not in float16."""
-    if maps.dtype == tf.float16 or _products.under_xla():
+    if maps.dtype == tf.float16 or _sparse.under_xla():
         return False
     if not tf.is_symbolic_tensor(maps):
         return True

@@ -9,12 +9,10 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from deepsphere_tf._checks import whole_number
-from deepsphere_tf._packing import pack, unpack
+from deepsphere_tf._support import UNSEEN_BELOW, whole_number
 from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register
-from deepsphere_tf.samplings import Sampling
-from deepsphere_tf.samplings._healpix import UNSEEN_BELOW
+from deepsphere_tf.samplings import Sampling, pack, unpack
 
 
 @register
@@ -26,7 +24,8 @@ class Standardize(SphericalLayer):
 
     Args:
         sampling: The input's sampling.
-        mean, std: Numbers, or arrays that broadcast to `(pixels, channels)`.
+        mean: A number, or an array that broadcasts to `(pixels, channels)`.
+        std: Likewise.
         mark_gaps: Whether to append one channel for each input channel, which is 1 where the
             value was missing.
     """
@@ -73,8 +72,7 @@ class Standardize(SphericalLayer):
                 )
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        self._check(inputs.shape)
-        maps = tf.cast(inputs, self.variable_dtype)
+        maps = tf.cast(self._checked(inputs), self.variable_dtype)
         present = maps > UNSEEN_BELOW  # False for NaN too.
         outputs = (tf.where(present, maps, self.mean) - self.mean) / self.std
         if self.mark_gaps:
@@ -132,7 +130,7 @@ class PixelEmbedding(SphericalLayer):
         )
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        self._check(inputs.shape)
+        inputs = self._checked(inputs)
         embedding = tf.cast(self.embedding, inputs.dtype)[None]
         outputs = tf.concat([inputs, tf.tile(embedding, (tf.shape(inputs)[0], 1, 1))], axis=2)
         return _gaps.screened_like(inputs, outputs)

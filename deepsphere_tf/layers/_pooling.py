@@ -29,7 +29,7 @@ class _Resampling(SphericalLayer):
         of_four: Callable[[tf.Tensor], tf.Tensor],
         of_any: Callable[[tf.Tensor], tf.Tensor],
     ) -> tf.Tensor:
-        self._check(maps.shape)
+        maps = self._checked(maps)
         parents, channels = self._families.count, maps.shape[2]
         x = _gaps.unseen_as_nan(maps)
         if self._families.consecutive:
@@ -64,11 +64,11 @@ class Unpool(_Resampling):
     """
 
     @property
-    def _input_sampling(self) -> Sampling:
+    def input_sampling(self) -> Sampling:
         return self.sampling.coarsen()
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        self._check(inputs.shape)
+        inputs = self._checked(inputs)
         by_pixel = tf.reshape(swap_batch_and_pixels(inputs), (self._families.count, -1))
         copies = tf.gather(by_pixel, self._families.parents)
         copies = tf.reshape(copies, (self.sampling.size, -1, inputs.shape[2]))
@@ -95,8 +95,7 @@ class GlobalAveragePool(SphericalLayer):
                 self._shares = tf.constant((areas / areas.sum())[:, None])
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        self._check(inputs.shape)
-        maps = _gaps.unseen_as_nan(inputs)
+        maps = _gaps.unseen_as_nan(self._checked(inputs))
         # A pixel's share of a large map is too small for half precision.
         maps = tf.cast(maps, tf.float32) if maps.dtype.size < 4 else maps
         if self._shares is None:

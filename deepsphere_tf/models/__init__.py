@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from deepsphere_tf import _runs
-from deepsphere_tf._checks import one_of
-from deepsphere_tf._files import StrPath
-from deepsphere_tf._layout import checkout_folders, folders_with
+from deepsphere_tf._support import StrPath, checkout_folders
 
 if TYPE_CHECKING:
     import keras
@@ -21,7 +19,7 @@ __path__ += checkout_folders("models")
 
 def names() -> list[str]:
     """The names of the pretrained models."""
-    return sorted(_published())
+    return sorted(_runs.published())
 
 
 def load(name: StrPath) -> keras.Model:
@@ -31,44 +29,23 @@ def load(name: StrPath) -> keras.Model:
     """
     import keras
 
-    from deepsphere_tf._task import Task
-
-    folder = _folder(name)
+    folder = _runs.find(name)
     model = _runs.load_model(folder / _runs.MODEL)
-    model.compile(keras.optimizers.Adam(1e-4), Task.of(_runs.recipe(folder)).loss())
+    if (loss := _runs.stored_loss(folder, _runs.recipe(folder))) is None:
+        warnings.warn(
+            f"{folder}: Keras does not know this run's loss. Compile the model before `fit`.",
+            stacklevel=2,
+        )
+    else:
+        model.compile(keras.optimizers.Adam(1e-4), loss)
     return model
 
 
 def saved_model_path(name: StrPath) -> Path:
     """The folder for `tf.saved_model.load`. Its parent is TF Serving's `model_base_path`."""
-    return _runs.latest_version(_folder(name))
+    return _runs.latest_version(_runs.find(name))
 
 
 def metadata(name: StrPath) -> dict[str, Any]:
     """What a model's inputs and outputs mean: pixel order, stations, units, class names."""
-    return _runs.metadata(_folder(name))
-
-
-def _published() -> dict[str, Path]:
-    return {
-        config.parent.name: config.parent
-        for task in folders_with("models", "task.toml")
-        for config in task.glob(f"pretrained/*/{_runs.CONFIG}")
-    }
-
-
-def _folder(name: StrPath) -> Path:
-    """The checked folder of a pretrained model or of a run."""
-    published = _published()
-    if isinstance(name, str) and name in published:
-        folder = published[name]
-    elif (Path(name) / _runs.CONFIG).is_file():
-        folder = Path(name)
-    elif Path(name).is_dir() or os.sep in str(name):
-        raise FileNotFoundError(
-            f"{name}: expected the folder of a `deepsphere-tf train` run, with its {_runs.CONFIG}."
-        )
-    else:
-        folder = published[one_of("the model", str(name), sorted(published))]
-    _runs.verify(folder)
-    return folder
+    return _runs.metadata(_runs.find(name))

@@ -2,8 +2,15 @@
 
 from deepsphere_tf.samplings._base import Sampling
 from deepsphere_tf.samplings._equiangular import Equiangular
+from deepsphere_tf.samplings._geometry import compact_groups as compact_groups
+from deepsphere_tf.samplings._geometry import geometric_order as geometric_order
+from deepsphere_tf.samplings._geometry import to_xyz as to_xyz
+from deepsphere_tf.samplings._geometry import unit as unit
+from deepsphere_tf.samplings._healpix import MAX_PIXELS as MAX_PIXELS
 from deepsphere_tf.samplings._healpix import Healpix
 from deepsphere_tf.samplings._icosahedral import Icosahedral
+from deepsphere_tf.samplings._packing import pack as pack
+from deepsphere_tf.samplings._packing import unpack as unpack
 from deepsphere_tf.samplings._points import Points
 
 __all__ = ["Equiangular", "Healpix", "Icosahedral", "Points", "Sampling"]

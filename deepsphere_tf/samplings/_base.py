@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from deepsphere_tf._checks import one_of
+from deepsphere_tf._support import one_of
 from deepsphere_tf.samplings._geometry import to_lat_lon
 
 
@@ -58,6 +58,17 @@ class Sampling(abc.ABC):
         """The sampling that pooling leads to, with about a quarter of the pixels."""
         return self._hierarchy[0]
 
+    def nearest(self, xyz: np.ndarray) -> np.ndarray:
+        """The pixel that each unit vector falls in, or -1 where the sampling has none."""
+        return self._nearest(xyz)
+
+    def interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels and weights, both `(directions, n)`, that interpolate at each unit vector.
+
+        The weights of a direction sum to 1, or to 0 where the sampling does not cover it.
+        """
+        return self._interpolation(xyz)
+
     def get_config(self) -> dict[str, Any]:
         """A JSON-ready description, which `Sampling.from_config` reads."""
         return {"sampling": type(self).__name__, **self._arguments()}
@@ -68,7 +79,7 @@ class Sampling(abc.ABC):
         kinds = {kind.__name__: kind for kind in Sampling.__subclasses__()}
         arguments = dict(config)
         kind = kinds[one_of("the sampling", arguments.pop("sampling"), kinds)]
-        return kind._from_arguments(arguments)
+        return kind._from_arguments(arguments)  # noqa: SLF001
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sampling) and self._key == other._key
@@ -102,24 +113,19 @@ class Sampling(abc.ABC):
         return cls(**arguments)
 
     @property
-    def _resolution(self) -> float:
+    def effective_nside(self) -> float:
         """The nside of a HEALPix sky with as many pixels."""
         return (self.size / 12) ** 0.5
 
-    def _recognise(self, size: int) -> str | None:
+    def resolution_with(self, size: int) -> str | None:
         """Name the resolution of this kind of sampling that has `size` pixels, if any."""
         return None
 
     def _nearest(self, xyz: np.ndarray) -> np.ndarray:
-        """The pixel that each direction falls in, or -1 where the sampling has none."""
         return self._tree.query(xyz)[1]
 
     @abc.abstractmethod
-    def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pixels and weights, both `(directions, n)`, that interpolate at each direction.
-
-        The weights of a direction sum to 1, or to 0 where the sampling does not cover it.
-        """
+    def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
     @abc.abstractmethod
     def _positions(self) -> np.ndarray: ...

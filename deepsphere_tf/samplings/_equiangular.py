@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepsphere_tf._checks import whole_number
+from deepsphere_tf._support import whole_number
 from deepsphere_tf.samplings._base import Sampling
 from deepsphere_tf.samplings._geometry import to_lat_lon, to_xyz
 
@@ -49,7 +49,7 @@ class Equiangular(Sampling):
         columns = (2 * np.arange(self.nlon) + 1) * coarse.nlon // (2 * self.nlon)
         return coarse, (rows[:, None] * coarse.nlon + columns).ravel()
 
-    def _grid_edges(self) -> tuple[np.ndarray, np.ndarray]:
+    def grid_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel paired with the next to the east and to the south."""
         grid = np.arange(self.size).reshape(self.nlat, self.nlon)
         starts = np.concatenate([grid, grid[:-1]], axis=None)

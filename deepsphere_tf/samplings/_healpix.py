@@ -10,11 +10,10 @@ import healpy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepsphere_tf._checks import whole_number
-from deepsphere_tf._packing import pack, unpack
+from deepsphere_tf._support import whole_number
 from deepsphere_tf.samplings._base import Sampling, read_only
+from deepsphere_tf.samplings._packing import pack, unpack
 
-UNSEEN_BELOW = -1e30  # healpy marks unobserved pixels with -1.6375e30.
 MAX_NSIDE = 2**20
 MAX_PIXELS = 12 * 8192**2
 
@@ -55,6 +54,20 @@ class Healpix(Sampling):
         """The HEALPix number of each pixel."""
         return np.arange(self.size) if self._subset is None else self._subset
 
+    @property
+    def is_whole_sky(self) -> bool:
+        """Whether it has every pixel, in the order of their numbers."""
+        return self._subset is None
+
+    def index_in(self, other: Healpix) -> np.ndarray:
+        """Where each pixel stands in `other`, of the same nside; -1 for those that it lacks."""
+        if other.nside != self.nside:
+            raise ValueError(f"Expected a sampling of nside={self.nside}. Received {other}.")
+        numbers = self.pixels
+        if other.nest != self.nest:
+            numbers = (healpy.ring2nest if other.nest else healpy.nest2ring)(self.nside, numbers)
+        return other._index(numbers)
+
     def __repr__(self) -> str:
         order = "" if self.nest else ", nest=False"
         part = "" if self._subset is None else f", pixels=<{self.size} pixels>"
@@ -93,7 +106,7 @@ class Healpix(Sampling):
         index = self._sorter[np.minimum(place, self.size - 1)]
         return np.where(self._subset[index] == numbers, index, -1)
 
-    def _near_edge(self, depth: int) -> np.ndarray:
+    def near_edge(self, depth: int) -> np.ndarray:
         """Which pixels lie within `depth` steps of a pixel that the sampling lacks."""
         near = np.zeros(self.size, bool)
         if self._subset is not None:
@@ -118,10 +131,10 @@ class Healpix(Sampling):
         return np.maximum(index, 0), weights
 
     @property
-    def _resolution(self) -> float:
+    def effective_nside(self) -> float:
         return self.nside
 
-    def _recognise(self, size: int) -> str | None:
+    def resolution_with(self, size: int) -> str | None:
         nside = math.isqrt(size // 12)
         return f"nside={nside}" if size == 12 * nside**2 else None
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from deepsphere_tf._checks import whole_number
+from deepsphere_tf._support import whole_number
 from deepsphere_tf.samplings._base import Sampling
 from deepsphere_tf.samplings._geometry import to_xyz, unit
 
@@ -72,7 +72,7 @@ class Icosahedral(Sampling):
         best = np.arange(len(xyz)), weights.min(axis=2).argmax(axis=1)
         return corners[best], weights[best]
 
-    def _recognise(self, size: int) -> str | None:
+    def resolution_with(self, size: int) -> str | None:
         return next((f"level={n}" for n in range(MAX_LEVEL + 1) if _size(n) == size), None)
 
     def _arguments(self) -> dict[str, Any]:

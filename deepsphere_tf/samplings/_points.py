@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree, SphericalVoronoi
 
-from deepsphere_tf._packing import pack, unpack
 from deepsphere_tf.samplings._base import Sampling, read_only
 from deepsphere_tf.samplings._geometry import compact_groups, to_lat_lon, to_xyz, unit
+from deepsphere_tf.samplings._packing import pack, unpack
 
 
 class Points(Sampling):

@@ -3,8 +3,8 @@
 import keras
 
 import deepsphere_tf as ds
-from deepsphere_tf._checks import one_of
-from deepsphere_tf.datasets.cam5.fields import CHANNELS, CLASSES, SAMPLING
+from deepsphere_tf._support import one_of
+from deepsphere_tf.datasets.cam5 import CHANNELS, CLASSES, SAMPLING
 
 _K = 6
 

@@ -2,65 +2,54 @@
 
 from __future__ import annotations
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
-import pandas as pd
 
 import deepsphere_tf as ds
-from deepsphere_tf import _reports
-from deepsphere_tf._checks import optional_module
-from deepsphere_tf._files import replacing
-from deepsphere_tf._progress import say
-from deepsphere_tf._task import Request
-from deepsphere_tf.datasets.cam5 import formats
-from deepsphere_tf.datasets.cam5.fields import (
+from deepsphere_tf._support import optional_module, replacing, say
+from deepsphere_tf.datasets.cam5 import (
     CHANNELS,
     CLASSES,
     LONGITUDE_OFFSET,
     MEANS,
     SAMPLING,
     STDS,
+    formats,
 )
+from deepsphere_tf.tasks import Request
 
 
-def predict(model: keras.Model, warning: str | None, request: Request) -> int:
-    """Write each input's masks to `--output`, by default NAME_storms.nc, and list their sizes."""
-
-    def answer(path: Path) -> dict[str, Any]:
-        weather = formats.read(path, path.suffix, str(path))
-        _check_channels(path, weather.fields)
-        probabilities = model.predict(weather.fields, batch_size=8, verbose=0)
-        probabilities[np.isnan(weather.fields).all(axis=2)] = np.nan
-        output = _reports.path_for(request.output or Path(f"{path.stem}_storms.nc"), path, request)
-        dataset = _as_dataset(probabilities, weather)
-        dataset.attrs.update(
-            source=path.name, model=model.name, **({"warning": warning} if warning else {})
+def answer(path: Path, request: Request) -> dict[str, Any]:
+    """Write a file's masks to `--output`, by default NAME_storms.nc, and give their sizes."""
+    model, warning = request.model, request.metadata.get("warning")
+    weather = formats.read(path, path.suffix, str(path))
+    _check_channels(path, weather.fields)
+    probabilities = model.predict(weather.fields, batch_size=8, verbose=0)
+    probabilities[np.isnan(weather.fields).all(axis=2)] = np.nan
+    output = request.path_for(request.output or Path(f"{path.stem}_storms.nc"), path)
+    dataset = _as_dataset(probabilities, weather)
+    dataset.attrs.update(
+        source=path.name, model=model.name, **({"warning": warning} if warning else {})
+    )
+    with replacing(output) as temporary:
+        compressed = {name: {"zlib": True} for name in dataset.data_vars}
+        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=compressed)
+    mask = _mask(probabilities, axis=2)
+    if request.plot:
+        # The icosahedron is turned against the Earth: see LONGITUDE_OFFSET.
+        globe = ds.Equiangular(360, 720)
+        lat, lon = globe.lat[:: globe.nlon], globe.lon[: globe.nlon] - LONGITUDE_OFFSET
+        ds.plot.values(
+            globe,
+            ds.io.to_grid(mask[0], SAMPLING, lat, lon).values.ravel(),
+            title=f"{path.name}{' (model trained on synthetic storms)' if warning else ''}",
+            classes=CLASSES,
+            path=request.path_for(request.plot, path),
         )
-        with replacing(output) as temporary:
-            compressed = {name: {"zlib": True} for name in dataset.data_vars}
-            dataset.to_netcdf(temporary, engine="h5netcdf", encoding=compressed)
-        mask = _mask(probabilities, axis=2)
-        if request.plot:
-            # The icosahedron is turned against the Earth: see LONGITUDE_OFFSET.
-            globe = ds.Equiangular(360, 720)
-            lat, lon = globe.lat[:: globe.nlon], globe.lon[: globe.nlon] - LONGITUDE_OFFSET
-            ds.plot.values(
-                globe,
-                ds.io.to_grid(mask[0], SAMPLING, lat, lon).values.ravel(),
-                title=f"{path.name}{' (model trained on synthetic storms)' if warning else ''}",
-                classes=CLASSES,
-                path=_reports.path_for(request.plot, path, request),
-            )
-        shares = {name: round(float(np.mean(mask == n)), 5) for n, name in enumerate(CLASSES) if n}
-        return {"input": str(path), "output": str(output), **shares}
-
-    rows = [row for _, row in _reports.each_readable(request.inputs, answer)]
-    _reports.write_rows(pd.DataFrame(rows), dataclasses.replace(request, output=None))
-    return len(request.inputs) - len(rows)
+    shares = {name: round(float(np.mean(mask == n)), 5) for n, name in enumerate(CLASSES) if n}
+    return {"output": str(output), **shares}
 
 
 def _check_channels(path: Path, fields: np.ndarray) -> None:

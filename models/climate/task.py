@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from pathlib import Path
+from typing import Any, Literal
 
 import keras
 import tensorflow as tf
 
 import deepsphere_tf as ds
-from deepsphere_tf._builder import Builder
-from deepsphere_tf._task import Request, Scores, Task
-from deepsphere_tf.datasets.cam5.fields import (
-    CHANNELS,
-    CLASSES,
-    LONGITUDE_OFFSET,
-    MEANS,
-    SAMPLING,
-    STDS,
-)
+from deepsphere_tf.datasets.cam5 import CHANNELS, CLASSES, LONGITUDE_OFFSET, MEANS, SAMPLING, STDS
 from deepsphere_tf.models.climate import files
 from deepsphere_tf.models.climate.architectures import encoder_decoder
+from deepsphere_tf.tasks import Builder, Request, Scores, Task
 
 _SHARES = (0.977, 0.001, 0.022)  # Of the pixels in the paper's data, by class.
 _SYNTHETIC = (
@@ -30,10 +24,20 @@ _SYNTHETIC = (
 class Storms(Task):
     """`(10242, 16)` in physical units to probabilities `(10242, 3)`."""
 
+    @dataclasses.dataclass(frozen=True)
+    class Options:
+        architecture: Literal["jiang", "original", "wider"] = "jiang"
+        order: int = 3
+        weighted: bool = False
+        normalized: bool = False
+
+    options: Options
+    writes_output = True
+
     def network(self, data: Builder) -> keras.Model:
         fields = keras.Input((SAMPLING.size, len(CHANNELS)), name="fields")
         body = encoder_decoder(
-            self.options["architecture"], self.options["order"], self.options["normalized"]
+            self.options.architecture, self.options.order, self.options.normalized
         )
         x = body(ds.layers.Standardize(SAMPLING, MEANS, STDS)(fields))
         return keras.Model(
@@ -46,7 +50,7 @@ class Storms(Task):
     def loss(self) -> keras.Loss:
         # These are scikit-learn's balanced weights, which the paper uses.
         weights = [1 / (len(CLASSES) * share) for share in _SHARES]
-        return ds.losses.MaskedCrossentropy(weights if self.options["weighted"] else None)
+        return ds.losses.MaskedCrossentropy(weights if self.options.weighted else None)
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
         """The paper's table. Its baseline is a model of its own, trained with order=0."""
@@ -57,7 +61,8 @@ class Storms(Task):
             *(ds.metrics.AveragePrecision(count, [n], f"AP_{short[n]}") for n in (1, 2)),
             ds.metrics.AveragePrecision(count, [1, 2], "mAP"),
         ]
-        for _, labels, probabilities in self.predictions(model, data, split):
+        for _, fields, labels in self.stream(data, split):
+            probabilities = model.predict_on_batch(fields)
             for metric in metrics:
                 metric.update_state(labels, probabilities)
         return {"model": {metric.name: float(metric.result()) for metric in metrics}}
@@ -72,5 +77,5 @@ class Storms(Task):
             **({"warning": _SYNTHETIC} if "synthetic" in self.recipe.dataset else {}),
         }
 
-    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
-        return files.predict(model, metadata.get("warning"), request)
+    def answer(self, path: Path, request: Request) -> dict[str, Any]:
+        return files.answer(path, request)

@@ -1,5 +1,6 @@
 """Telling cosmologies apart by their convergence maps."""
 
+from deepsphere_tf.models.cosmo import demo
 from deepsphere_tf.models.cosmo.task import Cosmology
 
-__all__ = ["Cosmology"]
+__all__ = ["Cosmology", "demo"]

@@ -8,8 +8,8 @@ import tensorflow as tf
 from matplotlib.figure import Figure
 
 import deepsphere_tf as ds
-from deepsphere_tf._files import save_figure
-from deepsphere_tf.datasets.convergence_maps.simulation import COSMOLOGIES, simulate
+from deepsphere_tf._support import save_figure
+from deepsphere_tf.datasets.convergence_maps import COSMOLOGIES, simulate
 
 
 def run(folder: Path, nside: int = 32, skies: int = 2000, epochs: int = 4) -> float:

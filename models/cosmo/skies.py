@@ -8,56 +8,44 @@ from typing import Any
 import healpy
 import keras
 import numpy as np
-import pandas as pd
 from scipy import special
 
 import deepsphere_tf as ds
-from deepsphere_tf import _reports
-from deepsphere_tf._checks import one_of
-from deepsphere_tf._progress import say, track
-from deepsphere_tf._task import Request
-from deepsphere_tf.datasets.convergence_maps.simulation import STD
-from deepsphere_tf.layers._base import input_sampling
+from deepsphere_tf._support import one_of, say, track
+from deepsphere_tf.datasets.convergence_maps import STD
+from deepsphere_tf.layers import input_sampling
+from deepsphere_tf.tasks import Request
 
 _LEAST_COVERAGE = 0.5
 
 
-def predict(model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
-    """One row for each map. Patches count as independent evidence."""
+def answer(path: Path, request: Request) -> dict[str, Any]:
+    """The row for one map. Its patches count as independent evidence."""
+    model, metadata = request.model, request.metadata
     patch = input_sampling(model)
     assert isinstance(patch, ds.Healpix)
-
-    def answer(path: Path) -> dict[str, Any]:
-        numbers, patches = _read_patches(path, patch, request.options)
-        _check_noise(path, patches, metadata["noise_std"])
-        coverage = np.isfinite(patches).mean(axis=1)
-        outputs = np.array(
-            [_apply(model, patch, p) for p in track(patches, "Patches", len(patches))]
-        )
-        if "classes" in metadata:
-            evidence = coverage @ np.log(outputs + 1e-30)
-            probability = round(float(special.softmax(evidence).max()), 6)
-            row = {"label": metadata["classes"][evidence.argmax()], "probability": probability}
-            style: dict[str, Any] = {
-                "label": f"probability of {metadata['classes'][0]}",
-                "vmin": 0,
-                "vmax": 1,
-            }
-        else:
-            mean = coverage @ outputs / coverage.sum()
-            row = dict(zip(metadata["parameters"], mean.round(4).tolist(), strict=True))
-            style = {"label": metadata["parameters"][0]}
-        if request.plot:
-            tiles = ds.Healpix(patch.nside // int(np.sqrt(patch.size)), pixels=numbers)
-            picture = _reports.path_for(request.plot, path, request)
-            ds.plot.values(
-                tiles, outputs[:, 0], title=path.name, cmap="RdBu", path=picture, **style
-            )
-        return {"input": str(path), **row, "patches": len(patches)}
-
-    rows = [row for _, row in _reports.each_readable(request.inputs, answer)]
-    _reports.write_rows(pd.DataFrame(rows), request)
-    return len(request.inputs) - len(rows)
+    numbers, patches = _read_patches(path, patch, request.options)
+    _check_noise(path, patches, metadata["noise_std"])
+    coverage = np.isfinite(patches).mean(axis=1)
+    outputs = np.array([_apply(model, patch, p) for p in track(patches, "Patches", len(patches))])
+    if "classes" in metadata:
+        evidence = coverage @ np.log(outputs + 1e-30)
+        probability = round(float(special.softmax(evidence).max()), 6)
+        row = {"label": metadata["classes"][evidence.argmax()], "probability": probability}
+        style: dict[str, Any] = {
+            "label": f"probability of {metadata['classes'][0]}",
+            "vmin": 0,
+            "vmax": 1,
+        }
+    else:
+        mean = coverage @ outputs / coverage.sum()
+        row = dict(zip(metadata["parameters"], mean.round(4).tolist(), strict=True))
+        style = {"label": metadata["parameters"][0]}
+    if request.plot:
+        tiles = ds.Healpix(patch.nside // int(np.sqrt(patch.size)), pixels=numbers)
+        picture = request.path_for(request.plot, path)
+        ds.plot.values(tiles, outputs[:, 0], title=path.name, cmap="RdBu", path=picture, **style)
+    return {**row, "patches": len(patches)}
 
 
 def _read_patches(

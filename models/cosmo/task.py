@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from pathlib import Path
+from typing import Any, Literal
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 import deepsphere_tf as ds
-from deepsphere_tf._baselines import classification_scores, linear_discriminant
-from deepsphere_tf._builder import Builder
-from deepsphere_tf._checks import one_of
-from deepsphere_tf._task import Request, Scores, Task
-from deepsphere_tf.datasets.convergence_maps.simulation import COSMOLOGIES, STD
-from deepsphere_tf.graphs._widths import heuristic_width
-from deepsphere_tf.layers._base import input_sampling
+from deepsphere_tf.datasets.convergence_maps import COSMOLOGIES, STD
+from deepsphere_tf.graphs import heuristic_width
+from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.models.cosmo import skies
 from deepsphere_tf.models.cosmo.band_powers import BandPowers
+from deepsphere_tf.tasks import (
+    Builder,
+    Request,
+    Scores,
+    Task,
+    classification_scores,
+    linear_discriminant,
+)
 
 _PARAMETERS = np.array([list(cosmology.values()) for cosmology in COSMOLOGIES], np.float32)
 
@@ -28,15 +34,31 @@ _BAND_PER_NSIDE = 0.75, 2.25
 class Cosmology(Task):
     """`(pixels, 1)` of raw convergence to two probabilities, or to Omega_m and sigma_8."""
 
+    @dataclasses.dataclass(frozen=True)
+    class Options:
+        filters: tuple[int, ...] = (16, 32, 64, 64, 64)
+        order: int = 4
+        k: int = 8
+        weights: Literal["gaussian", "fitted", "heuristic"] = "gaussian"
+        """Heuristic is Gaussian with the width of Perraudin et al."""
+        normalized: bool = False
+        """Fitted weights never are."""
+        noise: float = 1.0
+        """In units of the noiseless maps' standard deviation."""
+        regression: bool = False
+
+    options: Options
+    predict_options = ("mask", "ordering", "column", "noise")
+
     def network(self, data: Builder) -> keras.Model:
         patch = ds.Healpix(data.builder_config.nside, pixels=np.arange(data.patch_size))
-        regression = self.options["regression"]
+        regression = self.options.regression
         body = ds.networks.classifier(
             self._graph(patch),
             channels=1,
             outputs=2,
-            filters=self.options["filters"],
-            order=self.options["order"],
+            filters=self.options.filters,
+            order=self.options.order,
             head="convolution",
             activation=None if regression else "softmax",
         )
@@ -51,16 +73,16 @@ class Cosmology(Task):
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         kappa, label = example["kappa"], example["label"]
-        kappa += tf.random.stateless_normal(tf.shape(kappa), seed, 0, self.options["noise"] * STD)
-        return kappa, tf.gather(_PARAMETERS, label) if self.options["regression"] else label
+        kappa += tf.random.stateless_normal(tf.shape(kappa), seed, 0, self.options.noise * STD)
+        return kappa, tf.gather(_PARAMETERS, label) if self.options.regression else label
 
     def loss(self) -> keras.Loss:
-        if self.options["regression"]:
+        if self.options.regression:
             return ds.losses.MaskedMeanSquaredError()
         return ds.losses.MaskedCrossentropy()
 
     def compile_options(self, data: Builder) -> dict[str, Any]:
-        if self.options["regression"]:
+        if self.options.regression:
             # In units of the parameters' spread, or the gradient would drown in Adam's epsilon.
             weight = float(1 / _PARAMETERS.var(axis=0).mean())
             accuracy = keras.metrics.MeanMetricWrapper(_closer_to_the_truth, name="accuracy")
@@ -72,15 +94,19 @@ class Cosmology(Task):
         patch = ds.Healpix(config.nside, pixels=np.arange(data.patch_size))
         if input_sampling(model) != patch:
             model = ds.networks.transfer(model, patch)
-        targets, outputs = map(
-            np.concatenate,
-            zip(*(batch[1:] for batch in self.predictions(model, data, split)), strict=True),
-        )
         powers = BandPowers(config.nside, data.patch_size)
-        discriminant = linear_discriminant(*self._band_powers(powers, data, "train"))
-        features, labels = self._band_powers(powers, data, split)
-        scores = {"power_spectrum": classification_scores(labels, discriminant(features))}
-        if self.options["regression"]:
+
+        def keep(examples: dict, kappa: np.ndarray, targets: np.ndarray) -> dict[str, np.ndarray]:
+            # The baseline has the very noise that the network sees.
+            bands = np.array(list(map(powers, kappa[..., 0], examples["patch"])))
+            return {"bands": bands, "labels": examples["label"], "targets": targets}
+
+        read = self.reader(model, data, [split], keep)
+        discriminant = linear_discriminant(read("train")["bands"], read("train")["labels"])
+        labels, targets, outputs = (read(split)[key] for key in ("labels", "targets", "outputs"))
+        linear = discriminant(read(split)["bands"])
+        scores = {"power_spectrum": classification_scores(labels, linear)}
+        if self.options.regression:
             errors = np.sqrt(np.mean((outputs - targets) ** 2, axis=0))
             closeness = -np.linalg.norm(outputs[:, None] - _PARAMETERS, axis=2)
             own = classification_scores(labels, closeness)
@@ -96,7 +122,7 @@ class Cosmology(Task):
     def describe(self, data: Builder) -> dict[str, Any]:
         answer = (
             {"parameters": list(COSMOLOGIES[0])}
-            if self.options["regression"]
+            if self.options.regression
             else {"classes": data.info.features["label"].names}
         )
         simulated = "lognormal" in self.recipe.dataset
@@ -104,38 +130,28 @@ class Cosmology(Task):
             "input": "convergence on one NESTED patch, smoothed with a sigma of 3 arcmin, plus "
             "noise",
             "units": "none",
-            "noise_std": self.options["noise"] * STD,
+            "noise_std": self.options.noise * STD,
             **answer,
             **(
                 {"warning": "This model was trained on lognormal simulations."} if simulated else {}
             ),
         }
 
-    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
-        return skies.predict(model, metadata, request)
+    def answer(self, path: Path, request: Request) -> dict[str, Any]:
+        return skies.answer(path, request)
 
     @property
     def _noisy_std(self) -> float:
-        return STD * float(np.hypot(1, self.options["noise"]))
+        return STD * float(np.hypot(1, self.options.noise))
 
     def _graph(self, patch: ds.Healpix) -> ds.Graph:
-        k = self.options["k"]
-        weights = one_of("`weights`", self.options["weights"], ["gaussian", "fitted", "heuristic"])
+        k = self.options.k
+        weights = self.options.weights
         if weights == "fitted":
             low, high = (max(1, round(share * patch.nside)) for share in _BAND_PER_NSIDE)
             return ds.Graph(patch, k, "fitted", band=(low, high))
         width = heuristic_width(patch, k) if weights == "heuristic" else None
-        return ds.Graph(patch, k, kernel_width=width, normalized=self.options["normalized"])
-
-    def _band_powers(
-        self, powers: BandPowers, data: Builder, split: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """With the very noise that the network sees."""
-        features, labels = [], []
-        for example, (kappa, _) in self.examples_with_pairs(data, split).as_numpy_iterator():
-            features.append(powers(kappa[:, 0], example["patch"]))
-            labels.append(example["label"])
-        return np.array(features), np.array(labels)
+        return ds.Graph(patch, k, kernel_width=width, normalized=self.options.normalized)
 
 
 def _closer_to_the_truth(parameters: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:

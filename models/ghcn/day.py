@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import keras
 import numpy as np
@@ -12,11 +14,9 @@ import tensorflow as tf
 from keras import ops
 
 import deepsphere_tf as ds
-from deepsphere_tf import _reports
-from deepsphere_tf._builder import Builder
-from deepsphere_tf._task import Request, Scores
-from deepsphere_tf.layers._base import input_sampling
-from deepsphere_tf.models.ghcn.stations import StationTask, regression_scores
+from deepsphere_tf.layers import input_sampling
+from deepsphere_tf.models.ghcn.stations import StationOptions, StationTask, regression_scores
+from deepsphere_tf.tasks import Builder, Request, Scores
 
 _DAYS_A_RADIAN = 365.25 / (2 * np.pi)
 
@@ -24,8 +24,16 @@ _DAYS_A_RADIAN = 365.25 / (2 * np.pi)
 class DayOfYear(StationTask):
     """`(stations, 1)` to a sine and a cosine, since a sine alone confuses spring and autumn."""
 
+    @dataclasses.dataclass(frozen=True)
+    class Options(StationOptions):
+        element: Literal["tmax", "tmin", "prcp"] = "tmax"
+        dropout: float = 0.0
+        """Each training day loses up to this share of its stations."""
+
+    options: Options
+
     def network(self, data: Builder) -> keras.Model:
-        graph, element = self._graph(data), self.options["element"]
+        graph, element = self._graph(data), self.options.element
         stations, statistics = graph.sampling, data.metadata["statistics"][element]
         values = keras.Input((stations.size, 1), name=element)
         # No channel marks the gaps: which stations report would give the training date away.
@@ -35,21 +43,21 @@ class DayOfYear(StationTask):
         else:
             usual = np.array(statistics["station_mean"])[:, None]
             x = ds.layers.Standardize(stations, usual, statistics["std"])(values)
-        if self.options["embedding"]:
+        if self.options.embedding:
             # Spring and autumn differ in where it is warm: weigh each anomaly by its station.
             features = self._with_station_features(x, stations, data)[..., 1:]
             x = keras.layers.Concatenate()([x, x * features])
         body = ds.networks.regressor(
-            graph, x.shape[2], 2, self.options["filters"], self.options["order"], pool=False
+            graph, x.shape[2], 2, self.options.filters, self.options.order, pool=False
         )
         answer = keras.layers.Identity(name="day_of_year")(body(x))
         return keras.Model(values, answer, name=self.recipe.model)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
-        values = example[self.options["element"]]
+        values = example[self.options.element]
         if training:
             rate_seed, mask_seed = tf.unstack(tf.random.split(seed))
-            rate = tf.random.stateless_uniform((), rate_seed, 0, self.options["dropout"])
+            rate = tf.random.stateless_uniform((), rate_seed, 0, self.options.dropout)
             values = tf.where(
                 tf.random.stateless_uniform(tf.shape(values), mask_seed) < rate, np.nan, values
             )
@@ -57,19 +65,18 @@ class DayOfYear(StationTask):
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
         self._require_same_stations(model, data)
-        values, targets, outputs = map(
-            np.concatenate, zip(*self.predictions(model, data, split), strict=True)
-        )
-        answers = {"model": outputs, **self._baselines(data, values)}
+        read = self.reader(model, data, [split], lambda _, x, y: {"values": x, "days": y})
+        values, targets, outputs = (read(split)[key] for key in ("values", "days", "outputs"))
+        answers = {"model": outputs, **self._baselines(read, values)}
         return {
             name: regression_scores(targets, y) | {"days_off": _days_off(targets, y)}
             for name, y in answers.items()
         }
 
-    def _baselines(self, data: Builder, values: np.ndarray) -> dict[str, np.ndarray]:
+    def _baselines(self, read: Callable[[str], dict], values: np.ndarray) -> dict[str, np.ndarray]:
         """The mean training target, and ridge regression with its penalty chosen on validation."""
-        compress = np.log1p if self.options["element"] == "prcp" else np.asarray
-        known, days = self.arrays(data, "train")
+        compress = np.log1p if self.options.element == "prcp" else np.asarray
+        known, days = read("train")["values"], read("train")["days"]
         usual = np.ma.masked_invalid(compress(known[..., 0])).mean(axis=0).filled(np.nan)
 
         def anomalies(raw: np.ndarray) -> np.ndarray:
@@ -84,14 +91,14 @@ class DayOfYear(StationTask):
             )
             for penalty in np.logspace(-3, 2, 11)
         ]
-        held_out, held_out_days = self.arrays(data, "validation")
+        held_out, held_out_days = read("validation")["values"], read("validation")["days"]
         best = min(
             fits, key=lambda fit: np.mean((anomalies(held_out) @ fit + mean - held_out_days) ** 2)
         )
         return {"ridge": anomalies(values) @ best + mean, "mean": np.tile(mean, (len(values), 1))}
 
     def describe(self, data: Builder) -> dict[str, Any]:
-        element = self.options["element"]
+        element = self.options.element
         return {
             "input": f"{element.upper()} on one day; NaN where missing",
             "output": "sine and cosine of 2 pi times the share of the year that has passed",
@@ -99,8 +106,9 @@ class DayOfYear(StationTask):
             "stations": data.metadata["stations"],
         }
 
-    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
-        element = self.options["element"].upper()
+    def predict(self, request: Request) -> pd.DataFrame:
+        model, metadata = request.model, request.metadata
+        element = self.options.element.upper()
         dates, values = self._read(request, metadata["stations"], element, 0)
         reporting = np.isfinite(values).sum(axis=1)
         dates, values = dates[reporting > 0], values[reporting > 0]
@@ -114,7 +122,6 @@ class DayOfYear(StationTask):
             "stations": reporting[reporting > 0],
             "day_of_year": passed + 1,
         }
-        _reports.write_rows(pd.DataFrame({**rows, "looks_like": guesses}), request)
         if request.plot:
             ds.plot.values(
                 input_sampling(model),
@@ -123,7 +130,7 @@ class DayOfYear(StationTask):
                 label=f"{element} ({metadata['units']})",
                 path=request.plot,
             )
-        return 0
+        return pd.DataFrame({**rows, "looks_like": guesses})
 
 
 def _days_off(targets: np.ndarray, outputs: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import keras
@@ -11,13 +12,11 @@ import tensorflow as tf
 from keras import ops
 
 import deepsphere_tf as ds
-from deepsphere_tf import _reports
-from deepsphere_tf._builder import Builder
-from deepsphere_tf._progress import say, track
-from deepsphere_tf._task import Request, Scores
-from deepsphere_tf.datasets.ghcn.observations import HISTORY_DAYS, histories
-from deepsphere_tf.layers._base import input_sampling
-from deepsphere_tf.models.ghcn.stations import StationTask, regression_scores
+from deepsphere_tf._support import say, track
+from deepsphere_tf.datasets.ghcn import HISTORY_DAYS, histories
+from deepsphere_tf.layers import input_sampling
+from deepsphere_tf.models.ghcn.stations import StationOptions, StationTask, regression_scores
+from deepsphere_tf.tasks import Builder, Request, Scores
 
 _TYPICAL_CHANGE = 5.0  # Degrees Celsius, from one day to the next.
 
@@ -25,11 +24,19 @@ _TYPICAL_CHANGE = 5.0  # Degrees Celsius, from one day to the next.
 class Forecast(StationTask):
     """`(stations, 5)` to `(stations, 1)`, in degrees Celsius."""
 
+    @dataclasses.dataclass(frozen=True)
+    class Options(StationOptions):
+        from_last_day: bool = False
+        """Learn the change since each station's last reading."""
+
+    options: Options
+    screen_form = "csv"
+
     def network(self, data: Builder) -> keras.Model:
         graph, statistics = self._graph(data), data.metadata["statistics"]["tmax"]
         stations, mean, std = graph.sampling, statistics["mean"], statistics["std"]
         history = keras.Input((stations.size, HISTORY_DAYS), name="tmax_history")
-        if self.options["from_last_day"]:
+        if self.options.from_last_day:
             usual = np.array(statistics["station_mean"], np.float32)[:, None]
             start: Any = usual
             for day in ops.split(history, HISTORY_DAYS, axis=2):
@@ -45,9 +52,7 @@ class Forecast(StationTask):
         else:
             x, start, scale = ds.layers.Standardize(stations, mean, std)(history), mean, std
         x = self._with_station_features(x, stations, data)
-        body = ds.networks.unet(
-            graph, x.shape[2], 1, [self.options["filters"]], self.options["order"]
-        )
+        body = ds.networks.unet(graph, x.shape[2], 1, [self.options.filters], self.options.order)
         forecast = keras.layers.Identity(name="tmax")(body(x) * scale + start)
         return keras.Model(history, forecast, name=self.recipe.model)
 
@@ -60,14 +65,13 @@ class Forecast(StationTask):
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
         self._require_same_stations(model, data)
-        past, targets = self.arrays(data, "train")
+        read = self.reader(model, data, [split], lambda _, x, y: {"past": x, "targets": y})
+        past, targets = read("train")["past"], read("train")["targets"]
         scored = np.isfinite(targets[..., 0])
         design = np.c_[past[scored].astype(np.float64), np.ones(scored.sum())]
         linear = np.linalg.lstsq(design, targets[scored])[0]
 
-        past, targets, outputs = map(
-            np.concatenate, zip(*self.predictions(model, data, split), strict=True)
-        )
+        past, targets, outputs = (read(split)[key] for key in ("past", "targets", "outputs"))
         scored = np.isfinite(targets[..., 0])
         forecasts = {
             "model": outputs[scored],
@@ -87,7 +91,8 @@ class Forecast(StationTask):
             "stations": data.metadata["stations"],
         }
 
-    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
+    def predict(self, request: Request) -> pd.DataFrame:
+        model, metadata = request.model, request.metadata
         stations = np.array(metadata["stations"])
         dates, values = self._read(request, metadata["stations"], "TMAX", HISTORY_DAYS)
         past = histories(values)
@@ -107,9 +112,6 @@ class Forecast(StationTask):
             forecasts[day, informed[day]] = answer[informed[day]]
         day, station = informed.nonzero()
         rows = {"station": stations[station], "date": dates[day].astype(str)}
-        _reports.write_rows(
-            pd.DataFrame({**rows, "tmax": forecasts[informed].round(2)}), request, "csv"
-        )
         if request.plot:
             ds.plot.values(
                 input_sampling(model),
@@ -119,4 +121,4 @@ class Forecast(StationTask):
                 cmap="RdYlBu_r",
                 path=request.plot,
             )
-        return 0
+        return pd.DataFrame({**rows, "tmax": forecasts[informed].round(2)})

@@ -2,38 +2,51 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import keras
 import numpy as np
 
 import deepsphere_tf as ds
-from deepsphere_tf._builder import Builder
-from deepsphere_tf._dates import parse_date
-from deepsphere_tf._progress import say
-from deepsphere_tf._task import Request, Task
-from deepsphere_tf.datasets.ghcn.observations import read_observations
-from deepsphere_tf.layers._base import input_sampling
+from deepsphere_tf._support import say
+from deepsphere_tf.datasets.ghcn import read_observations
+from deepsphere_tf.io import tables
+from deepsphere_tf.layers import input_sampling
+from deepsphere_tf.tasks import Builder, Request, Task
 
 _MAX_DAYS = 366 * 100
 
 
+@dataclasses.dataclass(frozen=True)
+class StationOptions:
+    filters: tuple[int, ...] = (50, 100, 100)
+    order: int = 4
+    k: int = 5
+    normalized: bool = False
+    embedding: int = 0
+    """How many learned features each station has."""
+
+
 class StationTask(Task):
     """A task on the stations of the `ghcn` data set."""
+
+    options: StationOptions
+    predict_options = ("start", "end", "units")
 
     def loss(self) -> keras.Loss:
         return ds.losses.MaskedMeanSquaredError()
 
     def _graph(self, data: Builder) -> ds.Graph:
         stations = ds.Points(data.metadata["lat"], data.metadata["lon"])
-        return ds.Graph(stations, self.options["k"], normalized=self.options["normalized"])
+        return ds.Graph(stations, self.options.k, normalized=self.options.normalized)
 
     def _with_station_features(self, x: Any, stations: ds.Sampling, data: Builder) -> Any:
         """Append learned features, which start from each station's position and elevation."""
-        if not self.options["embedding"]:
+        if not self.options.embedding:
             return x
         known = np.c_[stations.xyz, np.array(data.metadata["elevation"]) / 1000]
-        channels = self.options["embedding"]
+        channels = self.options.embedding
         return ds.layers.PixelEmbedding(stations, channels, known[:, :channels])(x)
 
     @staticmethod
@@ -53,8 +66,8 @@ class StationTask(Task):
         """The dates asked for, and `(days, stations)` values that begin `before` days earlier."""
         if "start" not in request.options:
             raise ValueError("Expected --start DATE, the first day to answer for.")
-        start = parse_date("--start", request.options["start"])
-        end = parse_date("--end", request.options.get("end", start))
+        start = tables.parse_date("--start", request.options["start"])
+        end = tables.parse_date("--end", request.options.get("end", start))
         if not 0 <= (end - start).astype(int) <= _MAX_DAYS:
             raise ValueError(
                 f"Expected --end within 100 years after --start. Received {start} to {end}."

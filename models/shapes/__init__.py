@@ -1,5 +1,6 @@
 """Classifying and retrieving 3D shapes by their spherical maps."""
 
+from deepsphere_tf.models.shapes import retrieval
 from deepsphere_tf.models.shapes.task import Shapes
 
-__all__ = ["Shapes"]
+__all__ = ["Shapes", "retrieval"]

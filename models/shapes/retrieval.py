@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from deepsphere_tf._files import StrPath, write_text
+from deepsphere_tf._support import StrPath, write_text
 
 __all__ = ["rank", "score", "write_rankings"]
 

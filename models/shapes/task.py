@@ -2,34 +2,58 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import keras
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 from scipy import special
 
 import deepsphere_tf as ds
-from deepsphere_tf._baselines import classification_scores, linear_discriminant
-from deepsphere_tf._builder import Builder
-from deepsphere_tf._checks import one_of
-from deepsphere_tf._task import Request, Scores, Task
-from deepsphere_tf.graphs._widths import heuristic_width
-from deepsphere_tf.models.shapes import files, retrieval
+from deepsphere_tf.graphs import heuristic_width
+from deepsphere_tf.io import meshes
+from deepsphere_tf.layers import input_sampling
+from deepsphere_tf.models.shapes import retrieval
+from deepsphere_tf.tasks import (
+    Builder,
+    Request,
+    Scores,
+    Task,
+    classification_scores,
+    linear_discriminant,
+)
 
 # Round figures for the six channels, which all lie between 0 and 1.
 _MEAN, _STD = 0.55, 0.25
 _BASELINE_DEGREES = 16
+_LABELS = ("id", "label", "sublabel")
 
 
 class Shapes(Task):
     """`(pixels, 6)` to class probabilities; the mean before the dense layer is the descriptor."""
 
+    @dataclasses.dataclass(frozen=True)
+    class Options:
+        filters: tuple[int, ...] = (16, 32, 64, 128, 256)
+        order: int = 3
+        k: int = 8
+        width: Literal["optimal", "heuristic"] = "optimal"
+        """The paper's is heuristic. Equiangular graphs use neither this nor k."""
+        normalized: bool = False
+        triplet_weight: float = 1.0
+        label_smoothing: float = 0.0
+
+    options: Options
+    predict_options = ("rankings",)
+
     def network(self, data: Builder) -> keras.Model:
         sampling, classes = data.sampling, data.info.features["label"].num_classes
         body = ds.networks.classifier(
-            self._graph(sampling), 6, classes, self.options["filters"], self.options["order"]
+            self._graph(sampling), 6, classes, self.options.filters, self.options.order
         )
         # One flat model, so that users can cut it at the layer `embedding`.
         maps = keras.Input((sampling.size, 6), name="maps")
@@ -49,12 +73,12 @@ class Shapes(Task):
         return tf.cast(example["maps"], tf.float32), {"probabilities": label, "embedding": label}
 
     def loss(self) -> keras.Loss:
-        return ds.losses.MaskedCrossentropy(label_smoothing=self.options["label_smoothing"])
+        return ds.losses.MaskedCrossentropy(label_smoothing=self.options.label_smoothing)
 
     def compile_options(self, data: Builder) -> dict[str, Any]:
         return {
             "loss": {"probabilities": self.loss(), "embedding": ds.losses.SemiHardTriplet()},
-            "loss_weights": {"probabilities": 1.0, "embedding": self.options["triplet_weight"]},
+            "loss_weights": {"probabilities": 1.0, "embedding": self.options.triplet_weight},
             "metrics": {"probabilities": [keras.metrics.SparseCategoricalAccuracy("accuracy")]},
         }
 
@@ -65,34 +89,28 @@ class Shapes(Task):
                 f"Expected data with the model's {model.output.shape[1]} classes. "
                 f"{data.data_dir} has {classes}."
             )
-        spectra, model = _power_spectra(data.sampling), self.all_outputs(model)
-        known = [
-            (spectra(x), y["probabilities"])
-            for x, y in self.batches(data, "train").as_numpy_iterator()
-        ]
-        discriminant = linear_discriminant(*map(np.concatenate, zip(*known, strict=True)))
-
-        def scores_on(split: str, suffix: str) -> Scores:
-            batches = [
-                (y["probabilities"], y["embedding"], discriminant(spectra(x)))
-                for x, _, y in self.predictions(model, data, split)
-            ]
-            probabilities, embeddings, linear = map(np.concatenate, zip(*batches, strict=True))
-            examples = self.examples_with_pairs(data, split).map(
-                lambda e, _: (e["id"], e["label"], e["sublabel"])
-            )
-            rows = list(examples.as_numpy_iterator())
-            return {
-                f"model{suffix}": _scores(data, rows, probabilities, embeddings),
-                f"power_spectrum{suffix}": _scores(
-                    data, rows, linear, special.softmax(linear, axis=1)
-                ),
-            }
-
-        unrotated = f"{split}_unrotated"
-        return scores_on(split, "") | (
-            scores_on(unrotated, "_unrotated") if unrotated in data.info.splits else {}
+        spectra, unrotated = _power_spectra(data.sampling), f"{split}_unrotated"
+        suffixes = {split: ""} | (
+            {unrotated: "_unrotated"} if unrotated in data.info.splits else {}
         )
+
+        def keep(examples: dict, maps: np.ndarray, _: Any) -> dict[str, np.ndarray]:
+            return {key: examples[key] for key in _LABELS} | {"spectra": spectra(maps)}
+
+        read = self.reader(self.all_outputs(model), data, suffixes, keep)
+        discriminant = linear_discriminant(read("train")["spectra"], read("train")["label"])
+        scores = {}
+        for name, suffix in suffixes.items():
+            found = read(name)
+            rows = list(zip(*(found[key] for key in _LABELS), strict=True))
+            outputs, linear = found["outputs"], discriminant(found["spectra"])
+            scores[f"model{suffix}"] = _scores(
+                data, rows, outputs["probabilities"], outputs["embedding"]
+            )
+            scores[f"power_spectrum{suffix}"] = _scores(
+                data, rows, linear, special.softmax(linear, axis=1)
+            )
+        return scores
 
     def describe(self, data: Builder) -> dict[str, Any]:
         return {
@@ -102,16 +120,53 @@ class Shapes(Task):
             "classes": data.info.features["label"].names,
         }
 
-    def predict(self, model: keras.Model, metadata: dict[str, Any], request: Request) -> int:
-        return files.predict(self.all_outputs(model), metadata["classes"], request)
+    def files(self, inputs: list[Path]) -> list[Path]:
+        """A folder stands for the meshes below it."""
+        return [mesh for path in inputs for mesh in _meshes_at(path)]
+
+    def answer(self, path: Path, request: Request) -> dict[str, Any]:
+        sampling = input_sampling(request.model)
+        maps = ds.io.project_mesh(ds.io.read_mesh(path), sampling)
+        outputs = request.model.predict_on_batch(maps[None])
+        best = outputs["probabilities"][0].argmax()
+        label = request.metadata["classes"][best]
+        probability = round(float(outputs["probabilities"][0, best]), 4)
+        if request.plot:
+            ds.plot.values(
+                sampling,
+                maps[:, 0],
+                title=f"{path.name}: {label} ({probability:.0%})",
+                label="distance from the sphere to the surface",
+                path=request.path_for(request.plot, path),
+            )
+        return {"label": label, "probability": probability, "embedding": outputs["embedding"][0]}
+
+    def predict(self, request: Request) -> pd.DataFrame:
+        rankings = request.options.get("rankings")
+        if rankings and len({path.stem for path in request.inputs}) < len(request.inputs):
+            raise ValueError(
+                "Expected files with different names: in ranked lists, the name is the id."
+            )
+        rows = super().predict(request)
+        if rankings and not rows.empty:
+            ids = [Path(name).stem for name in rows["input"]]
+            lists = retrieval.rank(ids, np.stack(rows["embedding"]), rows["label"].to_numpy())
+            retrieval.write_rankings(lists, rankings)
+        return rows.drop(columns="embedding", errors="ignore").drop_duplicates(ignore_index=True)
 
     def _graph(self, sampling: ds.Sampling) -> ds.Graph:
-        k, normalized = self.options["k"], self.options["normalized"]
+        k, normalized = self.options.k, self.options.normalized
         if isinstance(sampling, ds.Equiangular):
             return ds.Graph(sampling, 4, "inverse_distance", normalized=normalized)
-        optimal = one_of("`width`", self.options["width"], ["optimal", "heuristic"]) == "optimal"
-        width = None if optimal else heuristic_width(sampling, k)
+        width = None if self.options.width == "optimal" else heuristic_width(sampling, k)
         return ds.Graph(sampling, k, kernel_width=width, normalized=normalized)
+
+
+def _meshes_at(path: Path) -> list[Path]:
+    found = sorted(
+        file for file in path.rglob("[!.]*") if file.suffix.lower() in meshes.MESH_SUFFIXES
+    )
+    return found or [path]
 
 
 def _scores(

@@ -1,0 +1,33 @@
+"""From the name of a pretrained model, or the path of a run, to its checked folder."""
+
+import os
+from pathlib import Path
+
+from deepsphere_tf._runs._folder import CONFIG, verify
+from deepsphere_tf._support import StrPath, folders_with, one_of
+
+
+def published() -> dict[str, Path]:
+    """The folder of each pretrained model."""
+    return {
+        config.parent.name: config.parent
+        for task in folders_with("models", "task.toml")
+        for config in task.glob(f"pretrained/*/{CONFIG}")
+    }
+
+
+def find(name: StrPath) -> Path:
+    """The checked folder of a pretrained model or of a run."""
+    zoo = published()
+    if isinstance(name, str) and name in zoo:
+        folder = zoo[name]
+    elif (Path(name) / CONFIG).is_file():
+        folder = Path(name)
+    elif Path(name).is_dir() or os.sep in str(name):
+        raise FileNotFoundError(
+            f"{name}: expected the folder of a `deepsphere-tf train` run, with its {CONFIG}."
+        )
+    else:
+        folder = zoo[one_of("the model", str(name), sorted(zoo))]
+    verify(folder)
+    return folder

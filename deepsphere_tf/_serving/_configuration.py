@@ -1,0 +1,79 @@
+"""A folder that TF Serving can start on: the models, their configuration and a compose file."""
+
+import hashlib
+import re
+import shutil
+from pathlib import Path
+
+from deepsphere_tf._serving._versions import add_version, versions
+from deepsphere_tf._support import write_text
+
+_BATCHING = """\
+# A request may hold this many maps. It is run in batches of max_execution_batch_size.
+max_batch_size { value: 16384 }
+enable_large_batch_splitting { value: true }
+max_execution_batch_size { value: 16 }
+# Counted in those small batches, so it must have room for a whole request.
+max_enqueued_batches { value: 2048 }
+batch_timeout_micros { value: 2000 }
+num_batch_threads { value: 2 }
+"""
+
+_COMPOSE = """\
+services:
+  serving:
+    image: tensorflow/serving:2.21.0
+    platform: linux/amd64  # The image is built for amd64 only.
+    command:
+      - --model_config_file=/models/models.config
+      - --model_config_file_poll_wait_seconds=10
+      - --enable_batching=true
+      - --batching_parameters_file=/models/batching.config
+      - --rest_api_timeout_in_ms=600000
+    # TF Serving has no authentication, so only this machine can reach it.
+    ports:
+      - "127.0.0.1:8500:8500"  # gRPC
+      - "127.0.0.1:8501:8501"  # REST
+    volumes:
+      - .:/models:ro
+"""
+
+# The two files as 0.1.0 wrote them, by the start of their SHA-256. Nobody has edited those.
+_OUTDATED = ("a4f27395f3c8c8c2", "6790349e372d4b6a")
+
+
+def base_path(folder: Path, name: str) -> Path:
+    """Where a model's versions go. The name goes into URLs and the config, so it is made plain."""
+    return folder / (re.sub(r"[^A-Za-z0-9_.-]", "_", name).lstrip(".") or "model")
+
+
+def add_saved_model(source: Path, base: Path) -> Path:
+    """Copy a SavedModel to a new version, unless it is the newest already."""
+    present = versions(base) if base.is_dir() else []
+    if present and _contents(present[-1]) == _contents(source):
+        return present[-1]
+    return add_version(base, lambda staging: shutil.copytree(source, staging))
+
+
+def write_configuration(folder: Path) -> None:
+    """List every model in the folder. The other two files keep any edits made to them."""
+    names = [
+        base.name
+        for base in sorted(folder.iterdir())
+        if base.is_dir() and re.fullmatch(r"[A-Za-z0-9_.-]+", base.name) and versions(base)
+    ]
+    entries = "".join(
+        f'  config {{ name: "{name}" base_path: "/models/{name}" model_platform: "tensorflow" }}\n'
+        for name in names
+    )
+    write_text(folder / "models.config", f"model_config_list {{\n{entries}}}\n")
+    for name, text in ("batching.config", _BATCHING), ("compose.yaml", _COMPOSE):
+        file = folder / name
+        if not file.exists() or hashlib.sha256(file.read_bytes()).hexdigest().startswith(_OUTDATED):
+            write_text(file, text)
+
+
+def _contents(folder: Path) -> dict[Path, bytes]:
+    return {
+        file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()
+    }

@@ -1,0 +1,169 @@
+"""A constant sparse matrix, and its product with tensors whose first axis is pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import tensorflow as tf
+from scipy import sparse
+
+from deepsphere_tf._sparse._slicing import in_packets, in_slices
+from deepsphere_tf._sparse._tracing import exported_variables, under_xla, with_gradient
+
+PRODUCTS = ("auto", "csr", "gather", "sparse_dense_matmul")
+
+# A GPU refuses a product whose non-zeros times columns do not fit an int32.
+MAX_PRODUCT_SIZE = 2**31 - 1
+
+# The CPU kernel takes columns eight at a time, and is three times slower on a remainder.
+_PACKET = 8
+
+Multiply = Callable[[tf.Tensor], tf.Tensor]
+Recurrence = Callable[[Multiply, list[tf.Tensor]], list[tf.Tensor]]
+
+
+def resolve(product: str) -> str:
+    """The product to use here. XLA has no sparse kernel, and TF Serving has no XLA."""
+    if under_xla():
+        return "gather"
+    if product == "auto" or (product == "gather" and exported_variables() is not None):
+        return "csr"
+    return product
+
+
+class Operator:
+    """A real matrix of any shape, from the pixels of its columns to those of its rows.
+
+    Args:
+        matrix: A SciPy sparse matrix, or a function that makes one. With a function, its
+            gigabytes are freed before TensorFlow's copy is whole.
+        dtype: Of the products: float32 or float64. Inputs are cast to it, and outputs back.
+        symmetric: Whether it is its own transpose, so that gradients need no second matrix.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.spmatrix | Callable[[], sparse.spmatrix],
+        dtype: str = "float32",
+        symmetric: bool = False,
+    ) -> None:
+        entries = sparse.csr_matrix(matrix() if callable(matrix) else matrix, dtype=dtype)
+        if not entries.has_canonical_format:
+            entries = entries.copy()
+            entries.sum_duplicates()
+        entries = entries.tocoo(copy=False)
+        self.shape: tuple[int, int] = entries.shape
+        self.dtype = dtype
+        self.symmetric = symmetric
+        self.entries = max(1, entries.nnz)
+        self._transpose: Operator | None = None
+        with tf.init_scope():
+            values = tf.constant(entries.data)
+            indices = np.stack([entries.row, entries.col], axis=1)
+            del entries
+            indices = tf.constant(indices)
+            self._tensor = tf.SparseTensor(tf.cast(indices, tf.int64), values, self.shape)
+
+    def __call__(self, x: tf.Tensor, product: str = "auto") -> tf.Tensor:
+        """The product with `(pixels, columns)`. Its gradient is a product with the transpose."""
+        product = resolve(product)
+
+        def forward(x: tf.Tensor) -> tuple:
+            (y,) = self.run(lambda multiply, given: [multiply(given[0])], [x], 1, product)
+            return y, lambda upstream: self.transposed(tf.convert_to_tensor(upstream), product)
+
+        return with_gradient(forward, x)
+
+    @property
+    def transposed(self) -> Operator:
+        if self.symmetric:
+            return self
+        if self._transpose is None:
+            rows, columns, values = self._triplets()
+            matrix = sparse.csr_matrix((values, (columns, rows)), shape=self.shape[::-1])
+            self._transpose = Operator(matrix, self.dtype)
+        return self._transpose
+
+    def run(
+        self, recurrence: Recurrence, inputs: list[tf.Tensor], count: int, product: str
+    ) -> list[tf.Tensor]:
+        """Several products in a row, which share the padding, slicing and casting.
+
+        `recurrence` gets the function x -> A x and the `(pixels, columns)` inputs, and returns
+        `count` outputs. `product` is a resolved one. The caller supplies the gradient.
+        """
+        limit = max(1, MAX_PRODUCT_SIZE // self.entries)
+        packet = _PACKET if product == "csr" and limit >= _PACKET else 1
+
+        def run(columns: list[tf.Tensor]) -> list[tf.Tensor]:
+            multiply = self._multiplier(product)
+            return in_packets(lambda padded: recurrence(multiply, padded), columns, packet)
+
+        precise = [tf.cast(x, self.dtype) for x in inputs]
+        if exported_variables() is None:
+            # An outer tape would differentiate the loop over slices, which TensorFlow cannot.
+            precise = list(map(tf.stop_gradient, precise))
+        if product == "gather":
+            outputs = run(precise)
+        else:
+            outputs = in_slices(run, precise, [self.shape[0]] * count, limit - limit % packet)
+        return [tf.cast(x, inputs[0].dtype) for x in outputs]
+
+    def _multiplier(self, product: str) -> Multiply:
+        if product == "gather":
+            return self._by_gathers
+        tensor = self._current_tensor()
+        if product == "sparse_dense_matmul":
+            return lambda x: tf.sparse.sparse_dense_matmul(tensor, x)
+        matrix = tf.raw_ops.SparseTensorToCSRSparseMatrix(
+            indices=tensor.indices, values=tensor.values, dense_shape=self.shape
+        )
+        return lambda x: tf.raw_ops.SparseMatrixMatMul(a=matrix, b=x)
+
+    def _current_tensor(self) -> tf.SparseTensor:
+        exported = exported_variables()
+        if exported is None:
+            return self._tensor
+        if self not in exported:
+            with tf.init_scope():
+                narrow = "uint16" if max(self.shape) <= 2**16 else "uint32"
+                exported[self] = [
+                    tf.Variable(tf.cast(self._tensor.indices, narrow), False, name="indices"),
+                    tf.Variable(self._tensor.values, False, name="values"),
+                ]
+        indices, values = exported[self]
+        return tf.SparseTensor(tf.cast(indices, tf.int64), values.value(), self.shape)
+
+    def _triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with tf.init_scope():
+            rows, columns = self._tensor.indices.numpy().T
+            return rows, columns, self._tensor.values.numpy()
+
+    @cached_property
+    def _slots(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Neighbours and weights, `(slots, rows)`. A short row repeats one with weight zero.
+
+        Not int32, which a GPU keeps in host memory and would fetch at every step.
+        """
+        rows, columns, values = self._triplets()
+        slot = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        neighbours = np.zeros((slot.max(initial=0) + 1, self.shape[0]), np.uint32)
+        neighbours[:, rows[slot == 0]] = columns[slot == 0]
+        weights = np.zeros(neighbours.shape, self.dtype)
+        neighbours[slot, rows], weights[slot, rows] = columns, values
+        with tf.init_scope():
+            return tf.constant(neighbours), tf.constant(weights[..., None])
+
+    def _by_gathers(self, x: tf.Tensor) -> tf.Tensor:
+        neighbours, weights = self._slots
+        neighbours = tf.unstack(tf.cast(neighbours, tf.int32 if under_xla() else tf.int64))
+        pairs = zip(neighbours, tf.unstack(weights), strict=True)
+        total = tf.add_n([weight * tf.gather(x, index) for index, weight in pairs])
+        if not under_xla():
+            return total
+        from tensorflow.compiler.tf2xla.python import xla
+
+        # Fusing one product into the next would recompute it for every neighbour.
+        return xla.optimization_barrier(total)[0]

@@ -1,0 +1,46 @@
+"""Checks, whole-file writes, progress, parallel maps, and what counts as missing.
+
+Importing this folder imports nothing heavy. Its module `targets` needs TensorFlow.
+"""
+
+from deepsphere_tf._support._checks import one_of, optional_module, whole_number
+from deepsphere_tf._support._fields import as_json, field_value
+from deepsphere_tf._support._files import (
+    CHECKSUMS,
+    StrPath,
+    read_json,
+    replacing,
+    save_figure,
+    verify_checksums,
+    write_checksums,
+    write_json,
+    write_text,
+)
+from deepsphere_tf._support._layout import checkout_folders, folders_with
+from deepsphere_tf._support._missing import UNSEEN_BELOW
+from deepsphere_tf._support._parallel import ordered_map
+from deepsphere_tf._support._progress import say, track
+
+__all__ = [
+    "CHECKSUMS",
+    "UNSEEN_BELOW",
+    "StrPath",
+    "as_json",
+    "checkout_folders",
+    "field_value",
+    "folders_with",
+    "one_of",
+    "optional_module",
+    "ordered_map",
+    "read_json",
+    "replacing",
+    "save_figure",
+    "say",
+    "targets",
+    "track",
+    "verify_checksums",
+    "whole_number",
+    "write_checksums",
+    "write_json",
+    "write_text",
+]

@@ -1,0 +1,27 @@
+"""Work on all cores, in order and in bounded memory."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+
+
+def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Like `map`, in worker processes, with only a few items under way at a time."""
+    import loky
+
+    # Forking a process that runs TensorFlow can hang, and spawning would rerun a user's script.
+    workers = loky.cpu_count()
+    pool = loky.get_reusable_executor(workers, env=_ONE_THREAD)
+    pending: collections.deque[Future[R]] = collections.deque()
+    for item in items:
+        pending.append(pool.submit(function, item))
+        if len(pending) > 4 * workers:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

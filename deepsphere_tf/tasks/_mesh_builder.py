@@ -1,0 +1,159 @@
+"""From labelled mesh files to spherical maps. SHREC'17 and ModelNet share this."""
+
+from __future__ import annotations
+
+import abc
+import collections
+import dataclasses
+import tempfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow_datasets as tfds
+
+from deepsphere_tf._support import one_of, ordered_map, say, track, whole_number
+from deepsphere_tf.io import archives, meshes
+from deepsphere_tf.samplings import Equiangular, Healpix, Sampling
+from deepsphere_tf.tasks._builder import Builder, array
+from deepsphere_tf.tasks._mesh_views import Shape, Views, copy_groups, parse
+
+_VALIDATION_SHARE = 0.1
+
+
+@dataclasses.dataclass
+class MeshConfig(tfds.core.BuilderConfig):
+    """The sampling, and how training meshes are augmented."""
+
+    sampling: str = "healpix"
+    resolution: int = 32
+    """HEALPix's nside, or the equiangular bandwidth b, for 2b by 2b pixels."""
+    views: int = 3
+    translation: float = 0.1
+    stretch: float = 0.0
+    """Each axis of a training mesh is scaled by up to this share."""
+    rotate: bool = False
+    """Turn every mesh at random, and add the split `test_unrotated`."""
+
+
+class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
+    """Parses every mesh once, keeps its copies in one split, and then projects."""
+
+    @property
+    def sampling(self) -> Sampling:
+        config = self.builder_config
+        if one_of("`sampling`", config.sampling, ["healpix", "equiangular"]) == "healpix":
+            return Healpix(config.resolution)
+        return Equiangular(2 * config.resolution, 2 * config.resolution)
+
+    @abc.abstractmethod
+    def _meshes(self, source: Path) -> Iterator[tuple[Shape, archives.Member]]:
+        """Each mesh file with its labels."""
+
+    def _info(self) -> tfds.core.DatasetInfo:
+        features = {
+            "maps": array((self.sampling.size, 6), np.float16),
+            "label": tfds.features.ClassLabel(),
+            "sublabel": tfds.features.Text(),
+            "id": tfds.features.Text(),
+        }
+        return self.make_info(features, supervised_keys=("maps", "label"))
+
+    def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
+        # Beside the data set, where Beam's workers can read too.
+        with tempfile.TemporaryDirectory(prefix=".meshes-", dir=self.data_dir) as folder:
+            self._parsed_folder = Path(folder).resolve()
+            super()._download_and_prepare(dl_manager, download_config)
+
+    def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
+        config, source = self.builder_config, self.source_path(dl_manager)
+        shapes, fingerprints = self._parse_all(source)
+        self.info.features["label"].names = self._classes(shapes)
+        splits = self._without_crossing_copies(shapes, copy_groups(fingerprints))
+        if empty := [name for name, own in splits.items() if not own]:
+            raise ValueError(
+                f"{source}: expected readable meshes for the {empty[0]} split. Found none."
+            )
+        plain = Views(self.sampling, rotate=config.rotate)
+        count = whole_number("views", config.views, 1)
+        augmented = Views(self.sampling, count, config.rotate, config.translation, config.stretch)
+        jobs = {
+            name: (augmented if name == "train" else plain, own) for name, own in splits.items()
+        }
+        if config.rotate:
+            jobs["test_unrotated"] = Views(self.sampling), splits["test"]
+        return {name: self._generate_examples(*job) for name, job in jobs.items()}
+
+    def _generate_examples(self, views: Views, shapes: list[Shape]) -> Any:
+        return self.examples_of(views, shapes)
+
+    def _classes(self, shapes: list[Shape]) -> list[str]:
+        return sorted({shape.label for shape in shapes})
+
+    def _parse_all(self, source: Path) -> tuple[list[Shape], np.ndarray]:
+        broken: list[str] = []
+
+        def skip(problem: str) -> None:
+            broken.append(problem)
+            say(f"Skipped {problem}")
+
+        def jobs() -> Iterator[tuple[Shape, bytes, str]]:
+            seen = set()
+            for n, (shape, member) in enumerate(self._meshes(source)):
+                # An archive often lies beside its own unpacked folder.
+                if shape.id not in seen:
+                    seen.add(shape.id)
+                    parsed = self._parsed_folder / f"{n}.npz"
+                    try:
+                        data = member.read(meshes.MAX_MESH_BYTES)
+                    except OSError as error:
+                        skip(str(error))
+                    else:
+                        yield (
+                            dataclasses.replace(shape, origin=member.label, parsed=parsed),
+                            data,
+                            member.suffix,
+                        )
+
+        shapes, fingerprints = [], []
+        for shape, result in track(ordered_map(parse, jobs()), "Reading meshes"):
+            if isinstance(result, str):
+                skip(result)
+            else:
+                shapes.append(shape)
+                fingerprints.append(result)
+        say(f"Read {len(shapes)} meshes, and skipped {len(broken)} broken ones.")
+        self.metadata["broken"] = broken
+        if not shapes:
+            raise ValueError(
+                f"{source}: found no readable mesh. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
+            )
+        return shapes, np.array(fingerprints)
+
+    def _without_crossing_copies(
+        self, shapes: list[Shape], groups: np.ndarray
+    ) -> dict[str, list[Shape]]:
+        """Copies stay only in the last split that has one, which keeps the test split whole."""
+        splits: dict[str, list[Shape]] = {"train": [], "validation": [], "test": []}
+        families = collections.defaultdict(list)
+        for shape, group in zip(shapes, groups, strict=True):
+            families[group].append(shape)
+        kept, dropped = [], []
+        for family in families.values():
+            home = max((shape.split for shape in family), key=list(splits).index)
+            kept.append([shape for shape in family if shape.split == home])
+            dropped += [shape.id for shape in family if shape.split != home]
+        held_out = set()
+        if not any(shape.split == "validation" for shape in shapes):
+            names = [min(s.id for s in family) for family in kept if family[0].split == "train"]
+            names.sort(key=lambda name: zlib.crc32(name.encode()))
+            held_out = set(names[: max(1, round(_VALIDATION_SHARE * len(names)))])
+        for family in kept:
+            splits["validation" if min(s.id for s in family) in held_out else family[0].split] += (
+                family
+            )
+        say(f"Dropped {len(dropped)} meshes that have a copy in a later split.")
+        self.metadata["dropped_copies"] = sorted(dropped)
+        return splits

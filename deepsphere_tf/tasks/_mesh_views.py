@@ -1,0 +1,98 @@
+"""What worker processes do with one mesh: parse it, fingerprint it, and project it."""
+
+from __future__ import annotations
+
+import dataclasses
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+from scipy.spatial.transform import Rotation
+
+from deepsphere_tf.io import meshes
+from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.tasks._builder import Examples
+
+_SAME_MESH = 2e-5  # Text files round coordinates to about six digits.
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """A mesh file and its labels."""
+
+    id: str
+    split: str
+    label: str
+    sublabel: str
+    origin: str = ""
+    """The file, for messages."""
+    parsed: Path = Path()
+    """Where its vertices and faces wait for the projection."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Views:
+    """How a split sees each mesh."""
+
+    sampling: Sampling
+    count: int = 1
+    rotate: bool = False
+    translation: float = 0.0
+    stretch: float = 0.0
+
+    def __call__(self, shape: Shape) -> Examples:
+        with np.load(shape.parsed) as stored:
+            projector = meshes.Projector((stored["vertices"].astype(np.float64), stored["faces"]))
+        # Seeded by the id, so that no view depends on which worker makes it, or when.
+        rng = np.random.default_rng(zlib.crc32(shape.id.encode()))
+        examples: Examples = []
+        for view in range(self.count):
+            matrix = np.diag(np.exp(rng.uniform(-self.stretch, self.stretch, 3)))
+            if self.rotate:
+                matrix = Rotation.random(rng=rng).as_matrix() @ matrix
+            shift = Rotation.random(rng=rng).apply([rng.uniform(0, self.translation), 0, 0])
+            example: dict[str, Any] = {
+                "maps": projector.maps(self.sampling, matrix, shift).astype(np.float16),
+                "label": shape.label,
+                "sublabel": shape.sublabel,
+                "id": shape.id,
+            }
+            examples.append((f"{shape.id}:{view}", example))
+        return examples
+
+
+def parse(job: tuple[Shape, bytes, str]) -> tuple[Shape, np.ndarray | str]:
+    """Store a file's mesh at `shape.parsed`. Return its fingerprint, or what is wrong with it."""
+    shape, data, suffix = job
+    try:
+        mesh = meshes.parse_mesh(data, suffix, shape.origin)
+        vertices, shares = meshes.centred(mesh)
+        vertices = vertices.astype(np.float32)
+        meshes.Projector((vertices.astype(np.float64), mesh[1]))
+    except (ValueError, RuntimeError) as error:
+        return shape, str(error) if shape.origin in str(error) else f"{shape.origin}: {error}"
+    np.savez(shape.parsed, vertices=vertices, faces=mesh[1].astype(np.int32))
+    return shape, _fingerprint(vertices[mesh[1]].astype(np.float64), shares)
+
+
+def copy_groups(fingerprints: np.ndarray) -> np.ndarray:
+    """A number for each mesh, which it shares with its copies and no others."""
+    pairs = KDTree(fingerprints).query_pairs(_SAME_MESH, p=np.inf, output_type="ndarray")
+    links = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), shape=(len(fingerprints),) * 2)
+    return csgraph.connected_components(links, directed=False)[1]
+
+
+def _fingerprint(corners: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Moments of the surface, which ignore units, position, rotation and the order of the file."""
+    # A triangle's edge midpoints integrate quadratics exactly.
+    points = ((corners + np.roll(corners, 1, axis=1)) / 2).reshape(-1, 3)
+    weights = np.repeat(shares / 3, 3)
+    spread = np.linalg.eigvalsh(points.T * weights @ points)
+    area = np.linalg.norm(
+        np.cross(*np.moveaxis(corners[:, 1:] - corners[:, :1], 1, 0)), axis=1
+    ).sum()
+    return np.array([*spread, np.log(area) / 10])

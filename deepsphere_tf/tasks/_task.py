@@ -1,0 +1,174 @@
+"""What a task must say for the library to train, evaluate and apply its models."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+import tensorflow_datasets as tfds
+
+from deepsphere_tf import io
+from deepsphere_tf._recipes import SETTINGS, Recipe
+from deepsphere_tf._support import as_json, field_value, one_of, say, track
+from deepsphere_tf.tasks import _pipeline
+from deepsphere_tf.tasks._builder import Builder
+from deepsphere_tf.tasks._request import Request
+
+Scores = dict[str, dict[str, float]]
+"""Figures by method: the `model` and its baselines."""
+
+
+class Task(abc.ABC):
+    """A network, its pairs of input and target, and its loss. All else has a default.
+
+    Settings of its own are the fields of a nested dataclass `Options`, each with a type and a
+    default. Users change them with `--set`, and the task reads them from `self.options`. A run
+    that was stored before a field existed gets the field's default.
+    """
+
+    @dataclasses.dataclass(frozen=True)
+    class Options:
+        """No settings."""
+
+    dataset: ClassVar[str | None] = None
+    """The data set to train on, as `NAME` or `NAME/CONFIGURATION`. By default, the task's name."""
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"default": {}}
+    """Named sets of settings, such as `{"quick": {"epochs": 2}}`. The first is the default."""
+    predict_options: ClassVar[Collection[str]] = ()
+    """The names that `Request.options` may hold."""
+    writes_output: ClassVar[bool] = False
+    """Whether `answer` writes `Request.output` itself. Otherwise the rows go there."""
+    screen_form: ClassVar[str] = "table"
+    """How the command prints the rows: `table`, or `csv` where they are many."""
+
+    options: Any
+
+    def __init__(self, recipe: Recipe) -> None:
+        names = [field.name for field in dataclasses.fields(self.Options)]
+        for name in recipe.options.keys() - names:
+            one_of("the setting", name, sorted([*SETTINGS, *names]))
+        self.options = self.Options(
+            **{
+                name: field_value(self.Options, name, value)
+                for name, value in recipe.options.items()
+            }
+        )
+        self.recipe = dataclasses.replace(recipe, options=as_json(dataclasses.asdict(self.options)))
+
+    @abc.abstractmethod
+    def network(self, data: Builder) -> keras.Model:
+        """An untrained model that takes raw values."""
+
+    @abc.abstractmethod
+    def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
+        """The input and target of an example. Randomness must come from the stateless `seed`."""
+
+    @abc.abstractmethod
+    def loss(self) -> keras.Loss | str:
+        """The loss of the network's output."""
+
+    def metrics(self) -> list[keras.Metric | str]:
+        """What to log beside the loss."""
+        return []
+
+    def compile_options(self, data: Builder) -> dict[str, Any]:
+        """The losses and metrics of `all_outputs`, as `Model.compile` takes them."""
+        return {"loss": self.loss(), "metrics": self.metrics()}
+
+    def all_outputs(self, model: keras.Model) -> keras.Model:
+        """The model as it is trained and served, which may have more outputs."""
+        return model
+
+    def describe(self, data: Builder) -> dict[str, Any]:
+        """What a client needs to know, such as units. By default, the classes of `label`."""
+        label = dict(data.info.features.items()).get("label")
+        return {"classes": label.names} if isinstance(label, tfds.features.ClassLabel) else {}
+
+    def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
+        """Figures for the `model` and for any baselines. By default, the loss and the metrics."""
+        served = self.all_outputs(model)
+        scored = keras.Model(served.input, served.output)
+        scored.compile(**self.compile_options(data))
+        return {"model": scored.evaluate(self.batches(data, split), verbose=0, return_dict=True)}
+
+    def files(self, inputs: list[Path]) -> list[Path]:
+        """The files that the user's paths stand for. By default, the paths themselves."""
+        return inputs
+
+    def answer(self, path: Path, request: Request) -> dict[str, Any]:
+        """The row for one file. A `ValueError` or an `OSError` costs this row alone.
+
+        By default the file is a `.npy` array of the model's input, and the row has its outputs.
+        """
+        shape, member = request.model.input.shape[1:], io.archives.single(path)
+        with member.open() as stream:
+            values = io.read_npy(stream, member.label)
+        if shape not in (values.shape, (*values.shape, 1)):
+            raise ValueError(f"expected an array of shape {shape}. Received {values.shape}.")
+        outputs = request.model.predict_on_batch(values.reshape(1, *shape))
+        named = outputs if isinstance(outputs, dict) else {"outputs": outputs}
+        return {name: batch[0].tolist() for name, batch in named.items()}
+
+    def predict(self, request: Request) -> pd.DataFrame:
+        """The rows for all files. Redefine it where the files must be read together."""
+        rows = []
+        for path in track(request.inputs, "Predicting", len(request.inputs)):
+            try:
+                rows.append({"input": str(path), **self.answer(path, request)})
+            except (OSError, ValueError, tf.errors.InvalidArgumentError) as error:
+                request.failed[path] = str(error) if str(path) in str(error) else f"{path}: {error}"
+                say(f"error: {request.failed[path]}")
+        return pd.DataFrame(rows)
+
+    def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
+        """Batches of pairs: shuffled and augmented for an `epoch`, or else always the same."""
+        pairs = self.examples_with_pairs(data, split, epoch).map(lambda _, pair: pair)
+        return _pipeline.batched(pairs, self.recipe.batch_size, training=epoch is not None)
+
+    def examples_with_pairs(
+        self, data: Builder, split: str, epoch: int | None = None
+    ) -> tf.data.Dataset:
+        """Each example with its pair, in the order of `batches`."""
+        return _pipeline.with_pairs(data, split, self.pair, self.recipe.seed, epoch)
+
+    def stream(self, data: Builder, split: str) -> Iterator[tuple]:
+        """The examples, inputs and targets of each batch of a split, as NumPy arrays."""
+        size = self.recipe.batch_size
+        batches = _pipeline.batched(self.examples_with_pairs(data, split), size, training=False)
+        for examples, pair in track(batches.as_numpy_iterator(), "Evaluating", len(batches)):
+            yield examples, pair[0], pair[1]
+
+    def reader(
+        self,
+        model: keras.Model,
+        data: Builder,
+        scored: Collection[str],
+        keep: Callable[..., dict[str, Any]],
+    ) -> Callable[[str], dict[str, Any]]:
+        """For `evaluate`: a function from a split's name to arrays, which reads each split once.
+
+        Args:
+            model: Its outputs are added under the name `outputs`.
+            data: The prepared data set.
+            scored: The splits to run the model on.
+            keep: Gives named arrays for the examples, inputs and targets of a batch.
+        """
+
+        @functools.cache
+        def read(split: str) -> dict[str, Any]:
+            batches = [
+                keep(examples, inputs, targets)
+                | ({"outputs": model.predict_on_batch(inputs)} if split in scored else {})
+                for examples, inputs, targets in self.stream(data, split)
+            ]
+            return keras.tree.map_structure(lambda *parts: np.concatenate(parts), *batches)
+
+        return read

@@ -1,0 +1,41 @@
+site_name: deepsphere-tf
+strict: true
+theme: readthedocs
+hooks: [scripts/docs_hook.py]
+markdown_extensions: [tables, fenced_code]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+not_in_nav: |
+  /models/
+  /datasets/
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_", "!^(build|call|compute_output_shape|from_config|get_config)$"]
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: README.md
+  - Manual:
+      - docs/layers.md
+      - docs/graphs.md
+      - docs/files.md
+      - docs/datasets.md
+      - docs/training.md
+      - docs/tasks.md
+      - docs/serving.md
+      - docs/performance.md
+      - docs/paper.md
+      - docs/migrating.md
+  - docs/reference.md
+  - docs/contributing.md
