@@ -17,21 +17,26 @@ from deepsphere_tf._support._files import (
     write_text,
 )
 from deepsphere_tf._support._layout import checkout_folders, folders_with
-from deepsphere_tf._support._missing import UNSEEN_BELOW
+from deepsphere_tf._support._missing import UNSEEN_BELOW, is_missing, marked_missing
 from deepsphere_tf._support._parallel import ordered_map
-from deepsphere_tf._support._progress import say, track
+from deepsphere_tf._support._progress import printable, say, track
+from deepsphere_tf._support._skipped import Skipped
 
 __all__ = [
     "CHECKSUMS",
     "UNSEEN_BELOW",
+    "Skipped",
     "StrPath",
     "as_json",
     "checkout_folders",
     "field_value",
     "folders_with",
+    "is_missing",
+    "marked_missing",
     "one_of",
     "optional_module",
     "ordered_map",
+    "printable",
     "read_json",
     "replacing",
     "save_figure",

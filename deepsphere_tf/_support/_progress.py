@@ -1,5 +1,6 @@
 """Progress and notices, on standard error."""
 
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator
@@ -8,10 +9,25 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LINES = 15
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a user's names cannot steer a terminal.
+
+    So are the bytes of a file name that is not UTF-8.
+    """
+
+    def spelled(found: re.Match[str]) -> str:
+        if "\udc80" <= found[0] <= "\udcff":
+            return f"\\x{ord(found[0]) - 0xDC00:02x}"
+        return ascii(found[0])[1:-1]
+
+    return _CONTROL.sub(spelled, text)
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
