@@ -3,34 +3,32 @@
 Archives are streamed and never unpacked, so a member's name is only a label.
 """
 
-import bz2
 import contextlib
 import dataclasses
 import functools
-import gzip
 import io
-import lzma
+import re
 import tarfile
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from deepsphere_tf._support import StrPath
+from deepsphere_tf._support import Skipped, StrPath
+from deepsphere_tf.io._unpacking import (
+    DECOMPRESSORS,
+    NamedError,
+    Unpacked,
+    check_size,
+    naming_damage,
+)
 
 MAX_FILE_BYTES = 2**35  # One unpacked file. NOAA's largest by-year file has 1.4 GB.
 MAX_ARCHIVE_BYTES = 2**41  # All members of one archive. SHREC'17 has some 10 GB a split.
 
-_DECOMPRESSORS: dict[str, Callable[..., Any]] = {
-    ".gz": gzip.open,
-    ".tgz": gzip.open,
-    ".xz": lzma.open,
-    ".bz2": bz2.open,
-}
-_DAMAGE = (
-    EOFError, gzip.BadGzipFile, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
+_ARCHIVE_ENDING = re.compile(r"\.(zip|tar|tgz|txz|tbz2|tar\.(gz|xz|bz2))$", re.IGNORECASE)
+_HIDDEN = "that are hidden"
+_NO_FILES = "that are links in archives, broken links or devices"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +41,12 @@ class Member:
     path: PurePosixPath
     """Relative to where the walk began, without the archive and any compression ending."""
     _open: Callable[[], IO[bytes]]
-    _compression: str
+    compression: str
+    """The ending that `path` has lost, if any."""
+    folders: tuple[str, ...] = ()
+    """From where the walk began down to the file. An archive counts as a folder."""
+    position: int = 0
+    """In a zip file's index, where two members may have one name."""
 
     @property
     def label(self) -> str:
@@ -53,37 +56,61 @@ class Member:
     def suffix(self) -> str:
         return self.path.suffix.lower()
 
+    def split(self, names: Mapping[str, str]) -> str | None:
+        """The split that its folders name, at any depth. Of several, the one held out most."""
+        named = {names.get(folder.strip().lower()) for folder in self.folders}
+        return next((split for split in ("test", "validation", "train") if split in named), None)
+
     @contextlib.contextmanager
     def open(self, limit: int | None = None) -> Iterator[io.BufferedReader]:
-        """The unpacked bytes. Reading more than `limit` of them is an error."""
-        with _naming_damage(self.label), self._open() as raw:
-            stream = _DECOMPRESSORS[self._compression](raw) if self._compression else raw
-            yield io.BufferedReader(_Limited(stream, self.label, limit or MAX_FILE_BYTES), 2**16)
+        """The unpacked bytes, at most `limit` of them.
+
+        When the block ends without error, a packed file is checked to its end, read or not.
+        """
+        with naming_damage(self.label):
+            raw = self._open()
+        with raw:
+            unpacked = Unpacked(raw, self.compression, self.label, limit or MAX_FILE_BYTES)
+            yield io.BufferedReader(unpacked, 2**16)
+            if self.compression or self.name_in_archive is not None:
+                unpacked.check_to_end()
 
     def read(self, limit: int | None = None) -> bytes:
         with self.open(limit) as stream:
             return stream.read()
 
 
-def walk(source: StrPath, wanted: Callable[[str], bool] | None = None) -> Iterator[Member]:
-    """Every file at or below `source`, in a fixed order. Hidden files are passed over.
+def walk(
+    source: StrPath, wanted: Callable[[str], bool] | None = None, skipped: Skipped | None = None
+) -> Iterator[Member]:
+    """Every file at or below `source`, in a fixed order. Walk to the end: a tar is checked there.
 
-    `wanted` chooses, by lower-case name, which of a folder's files and archives to enter.
+    `wanted` chooses, by lower-case name, which of a folder's files and archives to enter. The
+    others go to `skipped`, with hidden files and broken links. Without it, the walk names them.
     """
     source = Path(source)
     if not source.exists():
         raise FileNotFoundError(f"{source}: no such file or folder.")
     root = source if source.is_dir() else source.parent
-    for file in _files_below(source, set()) if source.is_dir() else [source]:
-        name, inside = file.name.lower(), PurePosixPath(file.relative_to(root).as_posix())
-        if wanted is not None and file != source and not wanted(name):
-            continue
-        if name.endswith(".zip"):
-            yield from _zip_members(file, inside.parent)
-        elif name.endswith((".tar", ".tgz", ".tar.gz", ".tar.xz", ".tar.bz2")):
-            yield from _tar_members(file, inside.parent)
-        else:
-            yield _member(file, None, inside, functools.partial(file.open, "rb"))
+    with contextlib.nullcontext(skipped) if skipped else Skipped() as unused:
+        for file in _files_below(source, (), unused) if source.is_dir() else [source]:
+            name, above = file.name.lower(), file.parent.relative_to(root).parts
+            if wanted is not None and file != source and not wanted(name):
+                unused.add(file, "of another kind")
+                continue
+            members, holders = iter([_loose(file)]), above
+            if _ARCHIVE_ENDING.search(name):
+                members = (_zip_members if name.endswith(".zip") else _tar_members)(file, unused)
+                holders = above if file == source else (*above, stem(file))
+            for member in members:
+                folders = (*holders, *member.path.parent.parts)
+                path = PurePosixPath(*above, member.path)
+                yield dataclasses.replace(member, path=path, folders=folders)
+
+
+def stem(path: Path) -> str:
+    """The name of a folder, or of an archive without its endings."""
+    return _ARCHIVE_ENDING.sub("", path.name)
 
 
 def single(path: StrPath) -> Member:
@@ -91,31 +118,41 @@ def single(path: StrPath) -> Member:
     file = Path(path)
     if not file.is_file():
         raise FileNotFoundError(f"{file}: {'is a folder' if file.is_dir() else 'no such file'}.")
-    return _member(file, None, PurePosixPath(file.name), lambda: file.open("rb"))
+    return _loose(file)
 
 
-def zip_member(archive: zipfile.ZipFile, name: str) -> Member:
-    """One member of an open zip file."""
-    file, entry = Path(str(archive.filename)), archive.getinfo(name)
-    _check_size(_label(file, name), entry.file_size, MAX_FILE_BYTES)
+def zip_member(archive: zipfile.ZipFile, name: str | int) -> Member:
+    """One member of an open zip file, by its name or its position."""
+    entry = archive.getinfo(name) if isinstance(name, str) else archive.infolist()[name]
+    member = _member(Path(str(archive.filename)), entry.filename, lambda: archive.open(entry))
+    check_size(member.label, entry.file_size, MAX_FILE_BYTES)
     if entry.flag_bits & 1:
-        raise OSError(f"{_label(file, name)} is encrypted. Unpack it with its password first.")
-    return _member(file, name, PurePosixPath(name), lambda: archive.open(entry))
+        raise NamedError(f"{member.label} is encrypted. Unpack it with its password first.")
+    return member
 
 
-def _files_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    visited.add(folder.resolve())
+def _files_below(folder: Path, above: tuple[Path, ...], skipped: Skipped) -> Iterator[Path]:
+    above = (*above, folder.resolve())
     for entry in sorted(folder.iterdir()):
         if _hidden(entry.name):
-            continue
-        if not entry.is_dir():
+            skipped.add(entry, _HIDDEN)
+        elif entry.is_file():
             yield entry
-        elif entry.resolve() not in visited:
-            yield from _files_below(entry, visited)
+        elif not entry.is_dir():
+            skipped.add(entry, _NO_FILES)
+        elif any(outer.is_relative_to(entry.resolve()) for outer in above):
+            skipped.add(entry, "that link to a folder above them")
+        else:
+            yield from _files_below(entry, above, skipped)
+
+
+def _inside(name: str) -> PurePosixPath:
+    """Some archivers on Windows divide folders by backslashes."""
+    return PurePosixPath(name.replace("\\", "/").lstrip("/"))
 
 
 def _hidden(name: str) -> bool:
-    parts = PurePosixPath(name).parts
+    parts = _inside(name).parts
     return any(part == "__MACOSX" or (part[0] == "." and part != "..") for part in parts)
 
 
@@ -123,74 +160,49 @@ def _label(file: Path, name: str | None) -> str:
     return str(file) if name is None else f"{file}:{name}"
 
 
-def _member(
-    file: Path, name: str | None, path: PurePosixPath, opener: Callable[..., Any]
-) -> Member:
-    if path.suffix.lower() in _DECOMPRESSORS:
+def _loose(file: Path) -> Member:
+    return _member(file, None, functools.partial(file.open, "rb"))
+
+
+def _member(file: Path, name: str | None, opener: Callable[..., Any]) -> Member:
+    path = PurePosixPath(file.name) if name is None else _inside(name)
+    if path.suffix.lower() in DECOMPRESSORS:
         return Member(file, name, path.with_suffix(""), opener, path.suffix.lower())
     return Member(file, name, path, opener, "")
 
 
-def _zip_members(file: Path, folder: PurePosixPath) -> Iterator[Member]:
-    with _naming_damage(str(file)), zipfile.ZipFile(file) as archive:
-        _check_size(
-            str(file), sum(entry.file_size for entry in archive.infolist()), MAX_ARCHIVE_BYTES
-        )
-        for name in sorted(archive.namelist()):
-            if not name.endswith("/") and not _hidden(name):
-                member = zip_member(archive, name)
-                yield dataclasses.replace(member, path=folder / member.path)
+def _zip_members(file: Path, skipped: Skipped) -> Iterator[Member]:
+    with naming_damage(str(file)), zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+        check_size(str(file), sum(entry.file_size for entry in entries), MAX_ARCHIVE_BYTES)
+        # The index has no checksum, and a wrong length in it swallows the entries that follow.
+        if any(b"PK\1\2" in entry.comment or "\0" in entry.orig_filename for entry in entries):
+            raise zipfile.BadZipFile("its index is garbled")
+        for position, entry in sorted(enumerate(entries), key=lambda pair: pair[1].filename):
+            if entry.filename.endswith(("/", "\\")) and not entry.file_size:
+                continue
+            if _hidden(entry.filename):
+                skipped.add(_label(file, entry.filename), _HIDDEN)
+            else:
+                yield dataclasses.replace(zip_member(archive, position), position=position)
 
 
-def _tar_members(file: Path, folder: PurePosixPath) -> Iterator[Member]:
-    decompressed = _DECOMPRESSORS.get(file.suffix.lower(), open)
+def _tar_members(file: Path, skipped: Skipped) -> Iterator[Member]:
     with (
-        _naming_damage(str(file)),
-        decompressed(file, "rb") as stream,
+        _loose(file).open(MAX_ARCHIVE_BYTES) as stream,
+        naming_damage(str(file)),
         tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as archive,
     ):
         while (entry := archive.next()) is not None:
             archive.members.clear()  # type: ignore[attr-defined]  # It would grow without bound.
-            _check_size(_label(file, entry.name), entry.size, MAX_FILE_BYTES)
-            _check_size(str(file), entry.offset_data + entry.size, MAX_ARCHIVE_BYTES)
+            label = _label(file, entry.name)
+            check_size(label, entry.size, MAX_FILE_BYTES)
+            check_size(str(file), entry.offset_data + entry.size, MAX_ARCHIVE_BYTES)
             if entry.isfile() and not _hidden(entry.name):
-                opener = functools.partial(archive.extractfile, entry)
-                yield _member(file, entry.name, folder / entry.name, opener)
+                yield _member(file, entry.name, functools.partial(archive.extractfile, entry))
+            elif not entry.isdir():
+                skipped.add(label, _HIDDEN if entry.isfile() else _NO_FILES)
         # tarfile stops quietly at a cut or a bad header. A whole archive ends in zeros.
-        tail = archive.fileobj.read(2**24)
-        if not tail or any(tail):
+        tail = iter(functools.partial(archive.fileobj.read, 2**20), b"")
+        if {any(chunk) for chunk in tail} != {False}:
             raise EOFError("its end marker is missing")
-
-
-def _check_size(label: str, size: int, limit: int) -> None:
-    if size > limit:
-        raise OSError(
-            f"{label} unpacks to more than the limit of {limit / 2**30:g} GiB. "
-            "If it is really that large, split it."
-        )
-
-
-@contextlib.contextmanager
-def _naming_damage(label: str) -> Iterator[None]:
-    try:
-        yield
-    except _DAMAGE as error:
-        raise OSError(
-            f"{label} is truncated or damaged ({error}). Expected a whole archive or compressed "
-            "file: download or copy it again."
-        ) from error
-
-
-class _Limited(io.RawIOBase):
-    def __init__(self, stream: IO[bytes], label: str, limit: int) -> None:
-        self._stream, self._label, self._limit, self._count = stream, label, limit, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        chunk = self._stream.read(len(buffer))
-        self._count += len(chunk)
-        _check_size(self._label, self._count, self._limit)
-        buffer[: len(chunk)] = chunk
-        return len(chunk)
