@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from deepsphere_tf._support import UNSEEN_BELOW, StrPath, save_figure, whole_number
+from deepsphere_tf._support import StrPath, marked_missing, save_figure, whole_number
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Points, Sampling, to_xyz, unit
 
@@ -51,14 +51,15 @@ def values(
         path: Where to save the figure.
         **style: For Matplotlib, such as `cmap`, `vmin` and `vmax`.
     """
-    data = np.asarray(data, np.float64)
+    data = marked_missing(np.ma.asarray(data, np.float64))
     if data.shape not in ((sampling.size,), (sampling.size, 1)):
         raise ValueError(
             f"Expected one value for each of the {sampling.size} pixels of {sampling}. "
             f"Received {data.shape}. Choose one map and one channel."
         )
-    data = np.where(data > (-0.5 if classes else UNSEEN_BELOW), data, np.nan).ravel()
+    data = data.ravel()
     if classes:
+        data = np.where(data > -0.5, data, np.nan)
         colours = colormaps["viridis"].resampled(len(classes))
         style = {"cmap": colours, "vmin": -0.5, "vmax": len(classes) - 0.5, **style}
     ax = _globe(ax, title)

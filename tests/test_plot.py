@@ -32,3 +32,13 @@ def test_footprint_is_a_row_of_the_filter():
 def test_several_channels_are_refused():
     with pytest.raises(ValueError, match="one channel"):
         ds.plot.values(ds.Healpix(1), np.ones((12, 2)))
+
+
+@pytest.mark.parametrize("sampling", [ds.Healpix(2), ds.Points(range(48), range(48))], ids=repr)
+@pytest.mark.parametrize("dtype", ["float32", "int16"])
+def test_gaps_are_not_drawn_and_leave_the_colour_scale_alone(sampling, dtype):
+    data = np.ma.array(np.arange(48, dtype=dtype), mask=np.arange(48) >= 44)
+    data[40:44] = [np.nan, np.inf, -1.6375e30, 9.96921e36] if dtype == "float32" else np.ma.masked
+    drawn = ds.plot.values(sampling, data).axes[0].collections[0]
+    assert drawn.get_clim() == (0, 39)
+    assert set(drawn.get_array().compressed()) == set(range(40))

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from deepsphere_tf._support import one_of
+from deepsphere_tf._support import marked_missing, one_of
 from deepsphere_tf.samplings import Sampling
 
 _LONGEST_VECTOR = 32  # An entry this short is no map, whatever its length.
 
 
 def rotate_maps(sampling: Sampling, maps: np.ndarray, rotation: Rotation) -> np.ndarray:
-    """Rotate `(..., pixels, channels)`. What comes from beyond the sampling is missing.
+    """Rotate `(..., pixels, channels)`. Gaps turn with the map, and keep their size.
 
-    Missing is NaN, or -1 for whole numbers. Those are labels, and are never averaged.
+    What comes from a gap or from beyond the sampling is NaN, or -1 for whole numbers. Those are
+    labels, and are never averaged.
     """
+    maps = marked_missing(maps)
     if maps.ndim < 2 or maps.shape[-2] != sampling.size:
         raise ValueError(
             f"Expected maps of shape (..., {sampling.size}, channels) for {sampling}. "
@@ -31,9 +33,7 @@ def rotate_maps(sampling: Sampling, maps: np.ndarray, rotation: Rotation) -> np.
         index = sampling.nearest(origins)
         rotated, outside = maps[..., index, :], index < 0
     else:
-        index, weights = sampling.interpolation(origins)
-        rotated = np.einsum("...pnc,pn->...pc", maps[..., index, :], weights.astype(maps.dtype))
-        outside = weights.sum(axis=1) == 0
+        rotated, outside = _interpolated(sampling, maps, origins)
     if outside.any():
         if maps.dtype.kind not in "fi":
             raise ValueError(
@@ -42,6 +42,23 @@ def rotate_maps(sampling: Sampling, maps: np.ndarray, rotation: Rotation) -> np.
             )
         rotated[..., outside, :] = np.nan if maps.dtype.kind == "f" else -1
     return rotated
+
+
+def _interpolated(
+    sampling: Sampling, maps: np.ndarray, xyz: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values at `xyz` from observed pixels alone, and where the sampling has no pixel."""
+    index, weights = sampling.interpolation(xyz)
+    gaps, outside = np.isnan(maps), weights.sum(axis=1) == 0
+
+    def mixed(values: np.ndarray) -> np.ndarray:
+        return np.einsum("...pnc,pn->...pc", values[..., index, :], weights.astype(maps.dtype))
+
+    if not gaps.any():
+        return mixed(maps), outside
+    observed = mixed(~gaps)
+    observed[gaps[..., sampling.nearest(xyz), :] | (observed <= 0)] = np.nan
+    return mixed(np.where(gaps, 0, maps)) / observed, outside
 
 
 def random_rotation(
@@ -59,8 +76,8 @@ def random_rotation(
     are. Every pass over the data draws new rotations.
 
     Channels are interpolated as scalars, so vector components are moved but not turned. Whole
-    numbers take the nearest pixel's value. Pixels that come from beyond a partial sky are NaN,
-    or -1 in labels.
+    numbers take the nearest pixel's value. Pixels that come from a missing one, or from beyond a
+    partial sky, are NaN, or -1 in labels. The others are interpolated from observed pixels alone.
 
     Args:
         sampling: The maps' sampling.
