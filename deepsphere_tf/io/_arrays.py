@@ -1,24 +1,26 @@
 """NumPy files, read without trusting their headers."""
 
+import io
 import math
+import tokenize
 from typing import IO
 
 import numpy as np
 
 MAX_ARRAY_BYTES = 2**34
+_MAX_HEADER_BYTES = 2**16
 
 
 def read_npy(stream: IO[bytes], label: str, limit: int = MAX_ARRAY_BYTES) -> np.ndarray:
-    """An array of numbers from a `.npy` stream. Memory is taken only as data arrives."""
-    readers = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+    """The one array of numbers in a `.npy` stream. Memory is taken only as data arrives."""
     try:
-        shape, fortran, dtype = readers[np.lib.format.read_magic(stream)[0]](stream)
-    except (ValueError, KeyError) as error:
+        shape, fortran, dtype = _header(stream)
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
         raise ValueError(f"{label}: expected a NumPy .npy array ({error}).") from error
     if dtype.kind not in "fiub":
         raise ValueError(f"{label}: expected an array of plain numbers. Received {dtype}.")
     size = math.prod(shape) * dtype.itemsize
-    if size > limit:
+    if size > limit or not all(0 <= length <= limit for length in shape):
         raise ValueError(
             f"{label}: expected an array of at most {limit / 2**30:g} GiB. Its header claims the "
             f"shape {shape}."
@@ -28,4 +30,18 @@ def read_npy(stream: IO[bytes], label: str, limit: int = MAX_ARRAY_BYTES) -> np.
         data += chunk
     if len(data) < size:
         raise ValueError(f"{label} is truncated: it has {len(data)} of its {size} bytes of data.")
+    # Reaching the end also makes a compressed stream compare its checksum.
+    if stream.read(1):
+        raise ValueError(
+            f"{label} is damaged, or holds several arrays: more follows the one of shape {shape}."
+        )
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+
+
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    first_version = np.lib.format.read_magic(stream)[0] == 1
+    length = int.from_bytes(stream.read(2 if first_version else 4), "little")
+    if length > _MAX_HEADER_BYTES:
+        raise ValueError(f"it claims a header of {length} bytes")
+    header = length.to_bytes(4, "little") + stream.read(length)
+    return np.lib.format.read_array_header_2_0(io.BytesIO(header))

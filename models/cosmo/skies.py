@@ -48,15 +48,28 @@ def answer(path: Path, request: Request) -> dict[str, Any]:
     return {**row, "patches": len(patches)}
 
 
+def _read_sky(path: Path, options: dict[str, Any]) -> tuple[np.ndarray, ds.Healpix]:
+    """One channel. All the options but `noise` are those of `read_healpix`."""
+    given = {name.replace("-", "_"): value for name, value in options.items() if name != "noise"}
+    if "ordering" in given:
+        ordering = one_of("--ordering", given.pop("ordering").lower(), ["ring", "nested"])
+        given["nest"] = ordering == "nested"
+    if str(given.get("nside")).isdecimal():
+        given["nside"] = int(given["nside"])
+    values, sky = ds.io.read_healpix(path, [given.pop("column", 0)], **given)
+    if values.shape[1] > 1:
+        raise ValueError(
+            f"{path}: expected one map. The column has {values.shape[1]} bands: choose one, as in "
+            f"--column {options['column']}_0."
+        )
+    return values, sky
+
+
 def _read_patches(
-    path: Path, patch: ds.Healpix, options: dict[str, str]
+    path: Path, patch: ds.Healpix, options: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The numbers and values, with NaN for gaps, of the patches that are well enough covered."""
-    nest = None
-    if "ordering" in options:
-        nest = one_of("--ordering", options["ordering"].lower(), ["ring", "nested"]) == "nested"
-    columns = [options["column"]] if "column" in options else [0]
-    values, sky = ds.io.read_healpix(path, columns, mask=options.get("mask"), nest=nest)
+    values, sky = _read_sky(path, options)
     if sky.nside < patch.nside or sky.nside & (sky.nside - 1):
         raise ValueError(
             f"{path}: expected a map at the model's nside={patch.nside}, or a finer power of 2. "

@@ -48,7 +48,10 @@ class Cosmology(Task):
         regression: bool = False
 
     options: Options
-    predict_options = ("mask", "ordering", "column", "noise")
+    predict_options = (
+        *("mask", "mask_column", "mask-column", "mask_hdu", "mask-hdu"),
+        *("ordering", "column", "hdu", "frame", "nside", "noise"),
+    )
 
     def network(self, data: Builder) -> keras.Model:
         patch = ds.Healpix(data.builder_config.nside, pixels=np.arange(data.patch_size))
@@ -81,13 +84,15 @@ class Cosmology(Task):
             return ds.losses.MaskedMeanSquaredError()
         return ds.losses.MaskedCrossentropy()
 
-    def compile_options(self, data: Builder) -> dict[str, Any]:
+    def metrics(self) -> Any:
         if self.options.regression:
-            # In units of the parameters' spread, or the gradient would drown in Adam's epsilon.
-            weight = float(1 / _PARAMETERS.var(axis=0).mean())
-            accuracy = keras.metrics.MeanMetricWrapper(_closer_to_the_truth, name="accuracy")
-            return {"loss": self.loss(), "loss_weights": weight, "metrics": [accuracy]}
-        return {"loss": self.loss(), "metrics": [ds.metrics.ClassAccuracy(2, name="accuracy")]}
+            return [keras.metrics.MeanMetricWrapper(_closer_to_the_truth, name="accuracy")]
+        return [ds.metrics.ClassAccuracy(2, name="accuracy")]
+
+    def compile_options(self, data: Builder) -> dict[str, Any]:
+        # In units of the parameters' spread, or the gradient would drown in Adam's epsilon.
+        weight = float(1 / _PARAMETERS.var(axis=0).mean()) if self.options.regression else None
+        return super().compile_options(data) | {"loss_weights": weight}
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
         config = data.builder_config

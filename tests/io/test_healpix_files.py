@@ -39,14 +39,11 @@ def test_a_mask_applies_in_either_ordering(tmp_path):
     ring = ds.Healpix(4, nest=False)
     ds.io.write_healpix(tmp_path / "sky.fits", ring.lat, ring)
     ds.io.write_healpix(tmp_path / "mask.fits", ds.Healpix(4).lat > 0, ds.Healpix(4))
-    ds.io.write_healpix(tmp_path / "coarse.fits", np.ones(48), ds.Healpix(2))
     for mask in tmp_path / "mask.fits", ring.lat > 0:
         values, sampling = ds.io.read_healpix(tmp_path / "sky.fits", mask=mask, drop_missing=True)
         assert np.array_equal(values[:, 0], ring.lat[ring.lat > 0]) and np.allclose(
             sampling.lat, values[:, 0]
         )
-    with pytest.raises(ValueError, match="nside=4.*nside=2"):
-        ds.io.read_healpix(tmp_path / "sky.fits", mask=tmp_path / "coarse.fits")
 
 
 def test_the_ordering_is_never_guessed(tmp_path):
@@ -100,8 +97,8 @@ def test_real_files_equal_healpys_reading(real_data):
     assert len(files) >= 6
     for path in files:
         if "multiorder" in path.name:
-            with pytest.raises(ValueError, match="multi-order"):
-                ds.io.read_healpix(path)
+            density, sampling = ds.io.read_healpix(path, ["PROBDENSITY"], nside=128)
+            assert density[:, 0] @ sampling.areas == pytest.approx(1, abs=1e-9)
             continue
         values, sampling = ds.io.read_healpix(path)
         expected = np.atleast_2d(healpy.read_map(path, None, nest=sampling.nest)).T

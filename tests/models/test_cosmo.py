@@ -6,7 +6,7 @@ import pytest
 
 import deepsphere_tf as ds
 from deepsphere_tf.datasets.convergence_maps import ConvergenceMaps, simulation
-from deepsphere_tf.models.cosmo import demo
+from deepsphere_tf.models.cosmo import demo, skies
 from deepsphere_tf.models.cosmo.band_powers import BandPowers
 
 
@@ -104,3 +104,19 @@ def test_demo_learns_exports_and_draws(tmp_path):
     assert (tmp_path / "demo.png").exists() and (
         tmp_path / "model" / "1" / "saved_model.pb"
     ).exists()
+
+
+def test_predict_reads_maps_and_masks_as_its_flags_say(tmp_path):
+    patch = ds.Healpix(8, pixels=np.arange(64))
+    fine = np.arange(3072.0)
+    fine[1] = healpy.UNSEEN
+    path, mask = tmp_path / "map.fits", tmp_path / "mask.fits"
+    healpy.write_map(path, [-fine, fine], nest=True, dtype=float)
+    halves = [np.arange(12) < 6, np.arange(12) >= 6]
+    healpy.write_map(mask, halves, coord="C", column_names=["A", "B"], dtype=np.float32)
+    options = {"column": "1", "hdu": "1", "nside": "16", "frame": "C", "mask": str(mask)}
+    with pytest.raises(ValueError, match="--mask-column"):
+        skies._read_patches(path, patch, options)
+    numbers, patches = skies._read_patches(path, patch, {**options, "mask-column": "A"})
+    assert numbers.tolist() == list(range(6))
+    np.testing.assert_equal(patches.ravel(), [np.nan, *(np.arange(1, 384) * 4 + 1.5)])
