@@ -1,24 +1,24 @@
-"""Finding the files of a real data set, and dividing them into splits."""
+"""Finding the files of a real data set."""
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import io
 import os
-import re
 import zipfile
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 
-from deepsphere_tf._support import say
-from deepsphere_tf.datasets.cam5 import formats
-from deepsphere_tf.io import archives, text
+from deepsphere_tf._support import Skipped, track
+from deepsphere_tf.datasets.cam5 import formats, splits
+from deepsphere_tf.io import Member, archives
 from deepsphere_tf.tasks import SPLITS, Examples
 
 _MAX_BYTES = 2**32
-_DAY = r"\d{4}-\d\d-\d\d"
+_HELD_OUT_FIRST = ["test", "validation", "train", None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,106 +26,101 @@ class Source:
     """A file, or a member of a zip file, that any process can open."""
 
     file: Path
-    member: str | None = None
+    position: int | None
+    """In the zip file's index."""
+    suffix: str
+    name: str
+    """Of its examples."""
 
-    @property
-    def path(self) -> PurePosixPath:
-        return PurePosixPath(self.member or self.file.as_posix())
+    @classmethod
+    def of(cls, member: Member, name: str = "") -> Source:
+        position = None if member.name_in_archive is None else member.position
+        # Not resolved: a link's target may have any name.
+        return cls(member.file.parent.resolve() / member.file.name, position, member.suffix, name)
+
+    def member(self) -> Member:
+        if self.position is None:
+            return archives.single(self.file)
+        archive = _open_zip(self.file, self.file.stat().st_mtime_ns, os.getpid())
+        return archives.zip_member(archive, self.position)
 
     def examples(self) -> Examples:
-        label = str(self.file) if self.member is None else f"{self.file}:{self.member}"
-        content: Path | io.BytesIO = self.file
-        if self.member is not None:
-            member = archives.zip_member(
-                _open_zip(self.file, self.file.stat().st_mtime_ns, os.getpid()), self.member
-            )
-            content = io.BytesIO(member.read(_MAX_BYTES))
-        weather = formats.read(content, self.path.suffix, label)
+        member = self.member()
+        packed = member.compression or self.position is not None
+        content = io.BytesIO(member.read(_MAX_BYTES)) if packed else self.file
+        weather = formats.read(content, self.suffix, member.label)
         if weather.labels is None:
-            raise ValueError(f"{label}: expected labels beside the fields. Found none.")
+            raise ValueError(f"{member.label}: expected labels beside the fields. Found none.")
         return [
             (
-                f"{self.path.stem}:{n}",
-                {"fields": fields, "labels": labels.astype(np.int8), "name": self.path.stem},
+                f"{self.name}:{n}",
+                {"fields": fields, "labels": labels.astype(np.int8), "name": self.name},
             )
             for n, (fields, labels) in enumerate(zip(weather.fields, weather.labels, strict=True))
         ]
 
 
 def find_splits(folder: Path, suffix: str) -> dict[str, list[Source]]:
-    """By the published lists if they are there, or else by folder names, or else by date."""
-    sources: dict[str, tuple[Source, str]] = {}
-    lists = {}
-    for member in archives.walk(folder, lambda name: name.endswith((suffix, ".zip", "_split.txt"))):
-        if member.suffix == suffix:
-            source = Source(member.file.resolve(), member.name_in_archive)
-            sources.setdefault(
-                _key(member.path.name), (source, member.path.parent.name or folder.name)
-            )
-        elif match := re.fullmatch(r"(train|val|test)_split\.txt", member.path.name.lower()):
-            lists[SPLITS[match[1]]] = _listed(member)
-    if not sources:
+    """The files of each split. Every other file is named as skipped."""
+    with Skipped() as skipped:
+        files, lists = _find(folder, suffix, skipped)
+        files = _without_copies(files, bool(lists), skipped)
+        divided = splits.divide(folder, files, lists, skipped)
+    names = _distinct_names([file for own in divided.values() for file in own])
+    return {split: [Source.of(f, names[f]) for f in own] for split, own in divided.items()}
+
+
+def _find(folder: Path, suffix: str, skipped: Skipped) -> tuple[list[Member], splits.Lists]:
+    def wanted(name: str) -> bool:
+        return any(ending in Path(name).suffixes[-2:] for ending in (suffix, ".zip", ".txt"))
+
+    files, lists = [], {}
+    for member in archives.walk(folder, wanted, skipped):
+        if member.name_in_archive is not None and member.file.suffix.lower() != ".zip":
+            raise ValueError(f"{member.file}: expected a folder or a zip file. Unpack it first.")
+        if splits.split_listed_by(member):
+            lists[member] = splits.keys_in(member)
+        elif member.suffix != suffix:
+            skipped.add(member.label, "of another kind")
+        elif member.path.stem.lower() == "stats":
+            skipped.add(member.label, "that hold DeepCAM's statistics")
+        else:
+            files.append(member)
+    if not files:
         raise FileNotFoundError(
-            f"{folder}: expected files named data-YYYY-MM-DD-HH-R{suffix}. Found none."
+            f"{folder}: expected files named data-YYYY-MM-DD-HH-R{suffix}, loose or in zip files. "
+            "Found none."
         )
-    splits: dict[str, list[str]] = {"train": [], "validation": [], "test": []}
-    if lists:
-        splits = _by_lists(folder, lists, set(sources))
-    else:
-        for key, (_, parent) in sorted(sources.items()):
-            splits[SPLITS.get(parent.lower(), "train")].append(key)
-        total = len(splits["train"])
-        for name, share in ("test", 0.2), ("validation", 0.1):
-            if not splits[name]:
-                splits["train"], splits[name] = _cut_by_day(splits["train"], share * total)
-    if empty := [name for name, keys in splits.items() if not keys]:
-        raise ValueError(
-            f"{folder}: expected files of at least three days. None is left for {empty[0]}."
-        )
-    return {name: [sources[key][0] for key in keys] for name, keys in splits.items()}
+    return files, lists
 
 
-def _key(name: str) -> str:
-    """A file's name without its folder and ending, so that one list serves every format."""
-    return re.sub(r"(-mesh)?(\.\w+)?$", "", re.split(r"[/\\]", name)[-1].lower())
+def _without_copies(files: list[Member], listed: bool, skipped: Skipped) -> list[Member]:
+    """Of links to one file, and of equal files with one name, the one that is held out most."""
+    counts = collections.Counter(splits.key(file.path.name) for file in files)
+    files = sorted(files, key=lambda file: _HELD_OUT_FIRST.index(file.split(SPLITS)))
+    kept, seen = [], set[object]()
+    for file in track(files, "Looking for copies", len(files)):
+        # Lists go by name, so there a link under another name is a file of its own.
+        marks: set[object] = set() if listed else {(file.file.resolve(), file.position)}
+        if counts[key := splits.key(file.path.name)] > 1:
+            marks.add((key, Source.of(file).member().digest()))
+        if marks & seen:
+            skipped.add(file.label, "that are copies of others")
+        else:
+            kept.append(file)
+        seen |= marks
+    return kept
 
 
-def _listed(member: archives.Member) -> set[str]:
-    with text.open_lines(member) as lines:
-        names = [line.strip(" \t\u00a0\"',;") for line in lines]
-    keys = {_key(name) for name in names if re.search(_DAY, name) and not name.startswith("#")}
-    if not keys:
-        raise ValueError(f"{member.label}: expected names like data-YYYY-MM-DD-HH-R. Found none.")
-    return keys
-
-
-def _by_lists(folder: Path, lists: dict[str, set[str]], present: set[str]) -> dict[str, list[str]]:
-    if len(lists) < 3:
-        raise ValueError(
-            f"{folder}: expected train_, val_ and test_split.txt. Found only {', '.join(lists)}."
-        )
-    listed = set().union(*lists.values())
-    if len(listed) < sum(map(len, lists.values())):
-        twice = min(key for key in listed if sum(key in own for own in lists.values()) > 1)
-        raise ValueError(f"{folder}: {twice} is in two split lists.")
-    if listed != present:
-        say(
-            f"{len(listed - present)} listed files are absent, and {len(present - listed)} are "
-            "in no list."
-        )
-    return {name: sorted(lists[name] & present) for name in ("train", "validation", "test")}
-
-
-def _cut_by_day(keys: list[str], count: float) -> tuple[list[str], list[str]]:
-    """Set the last files apart. One day shows the same storms, so it stays together."""
-    if not keys:
-        return [], []
-    days = [match[0] if (match := re.search(_DAY, key)) else key for key in keys]
-    first = sorted(days)[-max(1, min(len(days), round(count)))]
-    return (
-        [key for key, day in zip(keys, days, strict=True) if day < first],
-        [key for key, day in zip(keys, days, strict=True) if day >= first],
-    )
+def _distinct_names(files: list[Member]) -> dict[Member, str]:
+    """Files that share a name, as those of an ensemble do, are told apart by their folders."""
+    stems = collections.Counter(file.path.stem for file in files)
+    names, taken = {}, collections.Counter[str]()
+    for file in files:
+        name = "/".join([*(file.folders if stems[file.path.stem] > 1 else ()), file.path.stem])
+        taken[name] += 1
+        names[file] = name if taken[name] == 1 else f"{name}~{taken[name]}"
+    return names
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,5 +1,6 @@
 """The paper's N-body maps (Zenodo record 1303272) and their preprocessing."""
 
+import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,20 +8,52 @@ from pathlib import Path
 import healpy
 import numpy as np
 
+from deepsphere_tf._support import Skipped
 from deepsphere_tf.datasets.convergence_maps.simulation import SMOOTHING
 from deepsphere_tf.io import archives, read_npy
+from deepsphere_tf.tasks import SPLITS
 
-_NAME = re.compile(r"kappa_omega_m_0p(26|31)_s_(\d+)\.npy")
+_NAME = re.compile(r"kappa_omega_m_0p(26|31)_s_(\d+)\.npy", re.IGNORECASE)
+_PARTS = {"training": "train", "testing": "test"}
 
 
-def members(folder: Path, part: str) -> Iterator[tuple[tuple[int, int], archives.Member]]:
-    """The label and number of each sky in `training.zip` or `testing.zip`, or in its folder."""
-    source = next((p for p in (folder / f"{part}.zip", folder / part) if p.exists()), None)
-    if source is None:
+def members(
+    folder: Path, part: str, quiet: bool = False
+) -> Iterator[tuple[tuple[int, int], archives.Member]]:
+    """The label and number of each sky in `training.zip` or `testing.zip`, or in its folder.
+
+    Other files are named as skipped, unless this is a `quiet` second pass.
+    """
+    sources = {name: archives.entry_named(folder, [name]) for name in _PARTS}
+    if (source := sources[part]) is None:
         raise FileNotFoundError(f"{folder}: expected {part}.zip, from Zenodo record 1303272.")
-    for member in archives.walk(source):
-        if match := _NAME.fullmatch(member.path.name):
-            yield (int(match[1] == "31"), int(match[2])), member
+    with contextlib.nullcontext(Skipped()) if quiet else Skipped() as skipped:
+        if part == "training":
+            archives.skip_others(folder, sources.values(), skipped)
+        seen: dict[tuple[int, int], str] = {}
+        for member in archives.walk(source, skipped=skipped):
+            if not (match := _NAME.fullmatch(member.path.name)):
+                skipped.add(member.label, "that are not named kappa_omega_m_{0p26,0p31}_s_<n>.npy")
+            elif part == "training" and member.split(SPLITS | _PARTS) == "test":
+                raise ValueError(
+                    f"{member.label} lies in a test folder among the training skies. "
+                    "Move it to the testing ones."
+                )
+            elif (sky := (int(match[1] == "31"), int(match[2]))) in seen:
+                _check_copies(source, member, seen[sky])
+                skipped.add(member.label, "that are copies of others")
+            else:
+                seen[sky] = member.label
+                yield sky, member
+
+
+def _check_copies(source: Path, member: archives.Member, first: str) -> None:
+    """A sky's number is its identity, so two files with one number must be equal."""
+    walk = archives.walk(source, skipped=Skipped())
+    if next(other.digest() for other in walk if other.label == first) != member.digest():
+        raise ValueError(
+            f"{first} and {member.label} are different skies with one number. Renumber one."
+        )
 
 
 def preprocessed(member: archives.Member, nside: int) -> np.ndarray:

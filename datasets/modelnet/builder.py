@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from etils import epath
 
+from deepsphere_tf._support import Skipped
 from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
+
+Folders = tuple[str, ...]
 
 
 class Modelnet(MeshBuilder):
@@ -24,17 +28,56 @@ class Modelnet(MeshBuilder):
         "ModelNet10.zip."
     )
 
-    def _meshes(self, source: Path) -> Iterator[tuple[Shape, archives.Member]]:
-        # A folder may hold several data sets: take the one named after the configuration.
-        stem = self.builder_config.name.partition("-")[0]
-        named = [p for p in sorted(source.glob("*")) if p.name.lower().partition(".")[0] == stem]
-        if not named and self.source is None:
+    def source_files(self, source: Path) -> list[Path]:
+        """A folder may hold several data sets: the one named after the configuration counts."""
+        named = archives.entry_named(source, [self.builder_config.name.partition("-")[0]])
+        # Its folder comes before an archive, since people add their own meshes to it.
+        unpacked = named and named.with_name(archives.stem(named))
+        return [unpacked if unpacked and unpacked.is_dir() else named or source]
+
+    def _meshes(self, source: Path, skipped: Skipped) -> Iterator[tuple[Shape, archives.Member]]:
+        (root,) = self.source_files(source)
+        if root != source:
+            archives.skip_others(source, [root], skipped)
+        elif self.source is None:
+            stem = self.builder_config.name.partition("-")[0]
             raise FileNotFoundError(f"{source} has no {stem}. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}")
-        for member in archives.walk(named[0] if named else source):
-            if member.suffix in meshes.MESH_SUFFIXES and len(member.path.parts) >= 3:
-                label, split, name = member.path.parts[-3:]
-                if split.lower() in SPLITS:
-                    yield (
-                        Shape(f"{label}/{split}/{name}", SPLITS[split.lower()], label, label),
-                        member,
-                    )
+        classes = functools.cache(lambda: _class_folders(root))
+        labels, deep = set(), True
+        for member in archives.walk(root, skipped=skipped):
+            if member.suffix not in meshes.MESH_SUFFIXES:
+                skipped.add(member.label, "that are no meshes")
+            elif place := (
+                _from_class(member.path.parent.parts, classes)
+                or _from_class(member.folders, classes)
+            ):
+                labels.add(label := place[0])
+                deep &= len(place) > 2
+                name = "/".join([*place, member.path.name])
+                yield Shape(name, str(member.split(SPLITS)), label, label), member
+            else:
+                skipped.add(member.label, "that lie in no CLASS/train, CLASS/val or CLASS/test")
+        if deep and len(labels) == 1:
+            raise ValueError(
+                f"{root}: expected CLASS/train/MESH. Found only {labels.pop()}/train/FOLDER/MESH "
+                "and the like: put each class's folder above its train and test folders."
+            )
+
+
+def _from_class(folders: Folders, classes: Callable[[], set[Folders]]) -> Folders:
+    """The folders from a mesh's class down, if it has one: the class stands above a split."""
+    starts = [n for n, name in enumerate(folders[1:]) if name.strip().lower() in SPLITS]
+    if len(starts) > 1:
+        # In chair/train/test the class is chair. In vehicles/train/test it is train.
+        starts = [n for n in starts if folders[: n + 1] in classes()][:1] or starts
+    return folders[starts[-1] :] if starts else ()
+
+
+def _class_folders(root: Path) -> set[Folders]:
+    """The folders that have meshes directly in a split's folder."""
+    return {
+        folders[:-1]
+        for member in archives.walk(root, skipped=Skipped())
+        for folders in (member.path.parent.parts, member.folders)
+        if member.suffix in meshes.MESH_SUFFIXES and folders and folders[-1].lower() in SPLITS
+    }

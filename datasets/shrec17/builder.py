@@ -8,12 +8,10 @@ from pathlib import Path
 
 from etils import epath
 
-from deepsphere_tf._support import say
-from deepsphere_tf.datasets.shrec17.labels import read_labels
+from deepsphere_tf._support import Skipped, say
+from deepsphere_tf.datasets.shrec17.labels import ORIGIN, PARTS, label_files, read_all
 from deepsphere_tf.io import archives
 from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
-
-_PARTS = ("train", "val", "test")
 
 
 @dataclasses.dataclass
@@ -38,47 +36,38 @@ class Shrec17(MeshBuilder):
     ]
     MANUAL_DOWNLOAD_INSTRUCTIONS = (
         "Expected {train,val,test}[_perturbed].zip or their folders, and all.csv or "
-        "{train,val,test}.csv. They need a ShapeNet account."
+        f"{{train,val,test}}.csv. The meshes need a ShapeNet account. {ORIGIN}"
     )
 
-    def _meshes(self, source: Path) -> Iterator[tuple[Shape, archives.Member]]:
-        listed = {shape.id: shape for shape in self._labels(source)}
+    def _meshes(self, source: Path, skipped: Skipped) -> Iterator[tuple[Shape, archives.Member]]:
+        files = label_files(source)
+        listed = read_all(files)
         self._synsets = sorted({shape.label for shape in listed.values()})
-        parts = [self._archive(source, part) for part in _PARTS]
-        found, unlisted = set(), 0
-        for archive in parts:
-            for member in archives.walk(archive):
+        parts = {part: self._archive(source, part) for part in PARTS}
+        archives.skip_others(source, [*files, *parts.values()], skipped)
+        found = set()
+        for part, archive in parts.items():
+            for member in archives.walk(archive, skipped=skipped):
                 if member.suffix != ".obj":
-                    continue
-                if shape := listed.get(member.path.stem.zfill(6)):
+                    skipped.add(member.label, "that are no OBJ meshes")
+                elif shape := listed.get(member.path.stem.zfill(6)):
                     found.add(shape.id)
-                    yield dataclasses.replace(shape, split=SPLITS[shape.split]), member
+                    placed = dataclasses.replace(member, folders=(part, *member.folders))
+                    split = str(placed.split(SPLITS, SPLITS[shape.split]))
+                    yield dataclasses.replace(shape, split=split), member
                 else:
-                    unlisted += 1
-        if unlisted or len(found) < len(listed):
-            say(
-                f"{len(listed) - len(found)} labelled ids have no mesh, and {unlisted} meshes no "
-                "label."
-            )
+                    skipped.add(member.label, "that have no label")
+        if absent := sorted(listed.keys() - found):
+            say(f"{len(absent)} labelled ids have no mesh, such as {absent[0]}.")
 
     def _classes(self, shapes: list[Shape]) -> list[str]:
         # From the labels, so that a missing mesh never shifts the numbers of the classes.
         return self._synsets
 
-    def _labels(self, source: Path) -> list[Shape]:
-        if (source / "all.csv").exists():
-            return read_labels(source / "all.csv")
-        if not (source / "train.csv").exists():
-            raise FileNotFoundError(
-                f"{source} has no label files. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
-            )
-        return [shape for part in _PARTS for shape in read_labels(source / f"{part}.csv", part)]
-
     def _archive(self, source: Path, part: str) -> Path:
         stems = [f"{part}_perturbed"] if self.builder_config.perturbed else [part, f"{part}_normal"]
-        for path in (source / f"{stem}{ending}" for stem in stems for ending in (".zip", "")):
-            if path.exists():
-                return path
+        if path := archives.entry_named(source, stems):
+            return path
         raise FileNotFoundError(
             f"{source} has no {stems[0]}.zip. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
         )

@@ -8,6 +8,37 @@ import numpy as np
 from deepsphere_tf.io import archives, text
 from deepsphere_tf.tasks import SPLITS, Shape
 
+PARTS = ("train", "val", "test")
+ORIGIN = (
+    "The labels are not in the meshes' archives. Take all.csv.gz from the contest's evaluator, "
+    "https://shapenet.cs.stanford.edu/shrec17/code/evaluator.zip, and put it beside them."
+)
+
+
+def label_files(source: Path) -> list[Path]:
+    """`all.csv`, or else a file for each part."""
+    found = {file.name.lower(): file for file in sorted(source.glob("*"))}
+    names = [name for name in ("all.csv", "all.csv.gz") if name in found][:1]
+    names = names or [f"{part}.csv" for part in PARTS]
+    if absent := [name for name in names if name not in found]:
+        raise FileNotFoundError(
+            f"{source} has no label files: neither all.csv nor {', '.join(absent)}. {ORIGIN}"
+        )
+    return [found[name] for name in names]
+
+
+def read_all(files: list[Path]) -> dict[str, Shape]:
+    """The rows of `label_files`, by their id."""
+    shapes: dict[str, Shape] = {}
+    for file in files:
+        for shape in read_labels(file, file.stem.lower() if len(files) > 1 else None):
+            if (earlier := shapes.setdefault(shape.id, shape)) != shape:
+                raise ValueError(
+                    f"{file}: expected each id in one split. {shape.id} is also in "
+                    f"{earlier.split}.csv."
+                )
+    return shapes
+
 
 def read_labels(file: Path, split: str | None = None) -> list[Shape]:
     """The rows of `train.csv`, `val.csv` or `test.csv`, given its split, or of `all.csv`."""

@@ -6,8 +6,10 @@ Archives are streamed and never unpacked, so a member's name is only a label.
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import io
-import re
+import os
+import posixpath
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +17,17 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from deepsphere_tf._support import Skipped, StrPath
+from deepsphere_tf.io._folders import (
+    ARCHIVE_ENDING,
+    HIDDEN,
+    NO_FILES,
+    files_below,
+    is_hidden,
+    member_path,
+)
+from deepsphere_tf.io._folders import entry_named as entry_named
+from deepsphere_tf.io._folders import skip_others as skip_others
+from deepsphere_tf.io._folders import stem as stem
 from deepsphere_tf.io._unpacking import (
     DECOMPRESSORS,
     NamedError,
@@ -25,10 +38,6 @@ from deepsphere_tf.io._unpacking import (
 
 MAX_FILE_BYTES = 2**35  # One unpacked file. NOAA's largest by-year file has 1.4 GB.
 MAX_ARCHIVE_BYTES = 2**41  # All members of one archive. SHREC'17 has some 10 GB a split.
-
-_ARCHIVE_ENDING = re.compile(r"\.(zip|tar|tgz|txz|tbz2|tar\.(gz|xz|bz2))$", re.IGNORECASE)
-_HIDDEN = "that are hidden"
-_NO_FILES = "that are links in archives, broken links or devices"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +56,7 @@ class Member:
     """From where the walk began down to the file. An archive counts as a folder."""
     position: int = 0
     """In a zip file's index, where two members may have one name."""
+    _zip: zipfile.ZipFile | None = None
 
     @property
     def label(self) -> str:
@@ -56,10 +66,43 @@ class Member:
     def suffix(self) -> str:
         return self.path.suffix.lower()
 
-    def split(self, names: Mapping[str, str]) -> str | None:
-        """The split that its folders name, at any depth. Of several, the one held out most."""
+    def split(self, names: Mapping[str, str], listed: str | None = None) -> str | None:
+        """The split that its folders name, at any depth. Of several, the one held out most.
+
+        The split that it is `listed` for wins, but cannot take it out of a test folder.
+        """
         named = {names.get(folder.strip().lower()) for folder in self.folders}
-        return next((split for split in ("test", "validation", "train") if split in named), None)
+        if "test" in named and listed not in (None, "test"):
+            raise ValueError(
+                f"{self.label} lies among the test files, but is listed for {listed}. "
+                "Move the file, or correct the list."
+            )
+        return listed or next((n for n in ("test", "validation", "train") if n in named), None)
+
+    def digest(self) -> bytes:
+        """Equal for copies, however they are packed."""
+        with self.open() as stream:
+            return hashlib.file_digest(stream, "sha256").digest()
+
+    def beside(self, name: str) -> "Member":
+        """A file that this one links to. It must lie in the same folder, or below."""
+        relative = PurePosixPath(posixpath.normpath(name.replace("\\", "/")))
+        if not relative.is_absolute() and ".." not in relative.parts:
+            if self.name_in_archive is None:
+                file = self.file.parent / relative
+                found = os.path.isfile(file)  # noqa: PTH113  # Path raises if the name is too long.
+                if found and file.resolve().is_relative_to(self.file.parent.resolve()):
+                    return _loose(file)
+            elif self._zip is None:
+                raise ValueError(f"it links to {name!r}, out of reach in a tar file. Unpack that.")
+            else:
+                with contextlib.suppress(KeyError):
+                    return zip_member(
+                        self._zip, str(member_path(self.name_in_archive).parent / relative)
+                    )
+        raise ValueError(
+            f"it links to {name[:200]!r}. Expected that file in its own folder or below."
+        )
 
     @contextlib.contextmanager
     def open(self, limit: int | None = None) -> Iterator[io.BufferedReader]:
@@ -93,24 +136,19 @@ def walk(
         raise FileNotFoundError(f"{source}: no such file or folder.")
     root = source if source.is_dir() else source.parent
     with contextlib.nullcontext(skipped) if skipped else Skipped() as unused:
-        for file in _files_below(source, (), unused) if source.is_dir() else [source]:
+        for file in files_below(source, (), unused) if source.is_dir() else [source]:
             name, above = file.name.lower(), file.parent.relative_to(root).parts
             if wanted is not None and file != source and not wanted(name):
                 unused.add(file, "of another kind")
                 continue
             members, holders = iter([_loose(file)]), above
-            if _ARCHIVE_ENDING.search(name):
+            if ARCHIVE_ENDING.search(name):
                 members = (_zip_members if name.endswith(".zip") else _tar_members)(file, unused)
                 holders = above if file == source else (*above, stem(file))
             for member in members:
                 folders = (*holders, *member.path.parent.parts)
                 path = PurePosixPath(*above, member.path)
                 yield dataclasses.replace(member, path=path, folders=folders)
-
-
-def stem(path: Path) -> str:
-    """The name of a folder, or of an archive without its endings."""
-    return _ARCHIVE_ENDING.sub("", path.name)
 
 
 def single(path: StrPath) -> Member:
@@ -131,31 +169,6 @@ def zip_member(archive: zipfile.ZipFile, name: str | int) -> Member:
     return member
 
 
-def _files_below(folder: Path, above: tuple[Path, ...], skipped: Skipped) -> Iterator[Path]:
-    above = (*above, folder.resolve())
-    for entry in sorted(folder.iterdir()):
-        if _hidden(entry.name):
-            skipped.add(entry, _HIDDEN)
-        elif entry.is_file():
-            yield entry
-        elif not entry.is_dir():
-            skipped.add(entry, _NO_FILES)
-        elif any(outer.is_relative_to(entry.resolve()) for outer in above):
-            skipped.add(entry, "that link to a folder above them")
-        else:
-            yield from _files_below(entry, above, skipped)
-
-
-def _inside(name: str) -> PurePosixPath:
-    """Some archivers on Windows divide folders by backslashes."""
-    return PurePosixPath(name.replace("\\", "/").lstrip("/"))
-
-
-def _hidden(name: str) -> bool:
-    parts = _inside(name).parts
-    return any(part == "__MACOSX" or (part[0] == "." and part != "..") for part in parts)
-
-
 def _label(file: Path, name: str | None) -> str:
     return str(file) if name is None else f"{file}:{name}"
 
@@ -165,7 +178,7 @@ def _loose(file: Path) -> Member:
 
 
 def _member(file: Path, name: str | None, opener: Callable[..., Any]) -> Member:
-    path = PurePosixPath(file.name) if name is None else _inside(name)
+    path = PurePosixPath(file.name) if name is None else member_path(name)
     if path.suffix.lower() in DECOMPRESSORS:
         return Member(file, name, path.with_suffix(""), opener, path.suffix.lower())
     return Member(file, name, path, opener, "")
@@ -181,10 +194,12 @@ def _zip_members(file: Path, skipped: Skipped) -> Iterator[Member]:
         for position, entry in sorted(enumerate(entries), key=lambda pair: pair[1].filename):
             if entry.filename.endswith(("/", "\\")) and not entry.file_size:
                 continue
-            if _hidden(entry.filename):
-                skipped.add(_label(file, entry.filename), _HIDDEN)
+            if is_hidden(entry.filename):
+                skipped.add(_label(file, entry.filename), HIDDEN)
             else:
-                yield dataclasses.replace(zip_member(archive, position), position=position)
+                yield dataclasses.replace(
+                    zip_member(archive, position), position=position, _zip=archive
+                )
 
 
 def _tar_members(file: Path, skipped: Skipped) -> Iterator[Member]:
@@ -198,10 +213,10 @@ def _tar_members(file: Path, skipped: Skipped) -> Iterator[Member]:
             label = _label(file, entry.name)
             check_size(label, entry.size, MAX_FILE_BYTES)
             check_size(str(file), entry.offset_data + entry.size, MAX_ARCHIVE_BYTES)
-            if entry.isfile() and not _hidden(entry.name):
+            if entry.isfile() and not is_hidden(entry.name):
                 yield _member(file, entry.name, functools.partial(archive.extractfile, entry))
             elif not entry.isdir():
-                skipped.add(label, _HIDDEN if entry.isfile() else _NO_FILES)
+                skipped.add(label, HIDDEN if entry.isfile() else NO_FILES)
         # tarfile stops quietly at a cut or a bad header. A whole archive ends in zeros.
         tail = iter(functools.partial(archive.fileobj.read, 2**20), b"")
         if {any(chunk) for chunk in tail} != {False}:

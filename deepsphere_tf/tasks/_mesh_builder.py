@@ -5,20 +5,21 @@ from __future__ import annotations
 import abc
 import collections
 import dataclasses
+import hashlib
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
 
-from deepsphere_tf._support import one_of, ordered_map, say, track, whole_number
+from deepsphere_tf._support import Skipped, one_of, ordered_map, say, track, whole_number
 from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.samplings import Equiangular, Healpix, Sampling
 from deepsphere_tf.tasks._builder import Builder, array
-from deepsphere_tf.tasks._mesh_views import Shape, Views, copy_groups, parse
+from deepsphere_tf.tasks._mesh_views import Job, Shape, Views, copy_groups, parse
 
 _VALIDATION_SHARE = 0.1
 
@@ -49,8 +50,8 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         return Equiangular(2 * config.resolution, 2 * config.resolution)
 
     @abc.abstractmethod
-    def _meshes(self, source: Path) -> Iterator[tuple[Shape, archives.Member]]:
-        """Each mesh file with its labels."""
+    def _meshes(self, source: Path, skipped: Skipped) -> Iterator[tuple[Shape, archives.Member]]:
+        """Each mesh file with its labels. Every other file goes to `skipped`."""
 
     def _info(self) -> tfds.core.DatasetInfo:
         features = {
@@ -69,13 +70,18 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
 
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
         config, source = self.builder_config, self.source_path(dl_manager)
-        shapes, fingerprints = self._parse_all(source)
+        with Skipped() as skipped:
+            shapes, fingerprints = self._parse_all(source, skipped)
+            splits = self._without_crossing_copies(shapes, copy_groups(fingerprints), skipped)
+        self.metadata["skipped"] = skipped.by_reason
         self.info.features["label"].names = self._classes(shapes)
-        splits = self._without_crossing_copies(shapes, copy_groups(fingerprints))
         if empty := [name for name, own in splits.items() if not own]:
             raise ValueError(
-                f"{source}: expected readable meshes for the {empty[0]} split. Found none."
+                f"{source}: expected readable meshes for the {empty[0]} split. Found none. "
+                "Whatever lies below a test folder, at any depth, is for testing."
             )
+        if untrained := {s.label for s in shapes} - {s.label for s in splits["train"]}:
+            say(f"These classes have no mesh to train on: {', '.join(sorted(untrained))}.")
         plain = Views(self.sampling, rotate=config.rotate)
         count = whole_number("views", config.views, 1)
         augmented = Views(self.sampling, count, config.rotate, config.translation, config.stretch)
@@ -92,33 +98,44 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
     def _classes(self, shapes: list[Shape]) -> list[str]:
         return sorted({shape.label for shape in shapes})
 
-    def _parse_all(self, source: Path) -> tuple[list[Shape], np.ndarray]:
+    def _jobs(self, source: Path, skipped: Skipped, skip: Callable[[str], None]) -> Iterator[Job]:
+        seen, linked, ids = set(), set(), collections.Counter[str]()
+        for n, (shape, member) in enumerate(self._meshes(source, skipped)):
+            try:
+                data, beside, labels = meshes.mesh_bytes(member)
+            except (OSError, ValueError) as error:
+                skip(str(error))
+                continue
+            linked.update(labels)
+            # An archive often lies beside its own unpacked folder.
+            identity = shape, *(hashlib.sha256(part).digest() for part in (data, *beside.values()))
+            if identity in seen:
+                skipped.add(member.label, "that are copies of others")
+                continue
+            seen.add(identity)
+            ids[shape.id] += 1
+            if ids[shape.id] > 1:
+                shape = dataclasses.replace(shape, id=f"{shape.id}~{ids[shape.id]}")
+                say(f"{member.label} shares its name with another mesh. Its id is {shape.id}.")
+            parsed = self._parsed_folder / f"{n}.npz"
+            shape = dataclasses.replace(shape, origin=member.label, parsed=parsed)
+            yield shape, data, member.suffix, beside
+        # A glTF file's buffers have been used after all.
+        unused = {
+            why: [f for f in own if f not in linked] for why, own in skipped.by_reason.items()
+        }
+        skipped.by_reason = {why: own for why, own in unused.items() if own}
+
+    def _parse_all(self, source: Path, skipped: Skipped) -> tuple[list[Shape], np.ndarray]:
         broken: list[str] = []
 
         def skip(problem: str) -> None:
             broken.append(problem)
             say(f"Skipped {problem}")
 
-        def jobs() -> Iterator[tuple[Shape, bytes, str]]:
-            seen = set()
-            for n, (shape, member) in enumerate(self._meshes(source)):
-                # An archive often lies beside its own unpacked folder.
-                if shape.id not in seen:
-                    seen.add(shape.id)
-                    parsed = self._parsed_folder / f"{n}.npz"
-                    try:
-                        data = member.read(meshes.MAX_MESH_BYTES)
-                    except OSError as error:
-                        skip(str(error))
-                    else:
-                        yield (
-                            dataclasses.replace(shape, origin=member.label, parsed=parsed),
-                            data,
-                            member.suffix,
-                        )
-
+        jobs = self._jobs(source, skipped, skip)
         shapes, fingerprints = [], []
-        for shape, result in track(ordered_map(parse, jobs()), "Reading meshes"):
+        for shape, result in track(ordered_map(parse, jobs), "Reading meshes"):
             if isinstance(result, str):
                 skip(result)
             else:
@@ -133,7 +150,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         return shapes, np.array(fingerprints)
 
     def _without_crossing_copies(
-        self, shapes: list[Shape], groups: np.ndarray
+        self, shapes: list[Shape], groups: np.ndarray, skipped: Skipped
     ) -> dict[str, list[Shape]]:
         """Copies stay only in the last split that has one, which keeps the test split whole."""
         splits: dict[str, list[Shape]] = {"train": [], "validation": [], "test": []}
@@ -144,7 +161,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         for family in families.values():
             home = max((shape.split for shape in family), key=list(splits).index)
             kept.append([shape for shape in family if shape.split == home])
-            dropped += [shape.id for shape in family if shape.split != home]
+            dropped += [shape for shape in family if shape.split != home]
         held_out = set()
         if not any(shape.split == "validation" for shape in shapes):
             names = [min(s.id for s in family) for family in kept if family[0].split == "train"]
@@ -154,6 +171,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             splits["validation" if min(s.id for s in family) in held_out else family[0].split] += (
                 family
             )
-        say(f"Dropped {len(dropped)} meshes that have a copy in a later split.")
-        self.metadata["dropped_copies"] = sorted(dropped)
+        for shape in dropped:
+            skipped.add(shape.origin, "whose mesh has a copy in a later split")
+        self.metadata["dropped_copies"] = sorted(shape.id for shape in dropped)
         return splits

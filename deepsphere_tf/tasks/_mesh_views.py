@@ -34,6 +34,10 @@ class Shape:
     """Where its vertices and faces wait for the projection."""
 
 
+Job = tuple[Shape, bytes, str, dict[str, bytes]]
+"""A file's contents and ending, and the files that it links to."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Views:
     """How a split sees each mesh."""
@@ -65,11 +69,11 @@ class Views:
         return examples
 
 
-def parse(job: tuple[Shape, bytes, str]) -> tuple[Shape, np.ndarray | str]:
+def parse(job: Job) -> tuple[Shape, np.ndarray | str]:
     """Store a file's mesh at `shape.parsed`. Return its fingerprint, or what is wrong with it."""
-    shape, data, suffix = job
+    shape, data, suffix, beside = job
     try:
-        mesh = meshes.parse_mesh(data, suffix, shape.origin)
+        mesh = meshes.parse_mesh(data, suffix, shape.origin, beside)
         vertices, shares = meshes.centred(mesh)
         vertices = vertices.astype(np.float32)
         meshes.Projector((vertices.astype(np.float64), mesh[1]))

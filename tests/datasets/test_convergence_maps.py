@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import deepsphere_tf as ds
-from deepsphere_tf.datasets.convergence_maps import ConvergenceMaps, simulation
+from deepsphere_tf.datasets.convergence_maps import ConvergenceMaps, simulation, zenodo
 
 
 @pytest.fixture(scope="module")
@@ -89,3 +89,25 @@ def test_zenodo_archives_get_the_papers_preprocessing(tmp_path):
     assert np.allclose(
         splits["test"][1, 21, 17], 2 * ds.Healpix(16).xyz[17 * 64 : 18 * 64, 0], atol=0.01
     )
+
+
+def test_zenodo_files_are_used_or_named(tmp_path, capfd):
+    def add(name, content):
+        (tmp_path / "Training" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "Training" / name).write_text(content)
+
+    def skies():
+        return [sky for sky, _ in zenodo.members(tmp_path, "training")]
+
+    add("a/b/kappa_omega_m_0p31_s_4.npy", "one")
+    add("copy/kappa_omega_m_0p31_s_4.npy", "one")
+    add("kappa_omega_m_0p28_s_1.npy", "another cosmology")
+    assert skies() == [(1, 4)]
+    err = capfd.readouterr().err
+    assert "copy/kappa" in err and "0p28_s_1" in err
+    add("copy/kappa_omega_m_0p31_s_4.npy", "two")
+    with pytest.raises(ValueError, match="different skies with one number"):
+        skies()
+    add("a/Test/kappa_omega_m_0p26_s_9.npy", "three")
+    with pytest.raises(ValueError, match="s_9.npy lies in a test folder"):
+        skies()

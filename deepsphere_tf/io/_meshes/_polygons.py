@@ -1,48 +1,99 @@
 """Cutting polygons into triangles."""
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import ArrayLike
+
+from deepsphere_tf.io._meshes._outlines import clipped_ears, filled
+
+MAX_ELEMENTS = 20_000_000
+
+Mesh = tuple[np.ndarray, np.ndarray]
 
 
-def triangulate(vertices: np.ndarray, polygons: list[list[int]]) -> np.ndarray:
-    """Triangles `(n, 3)` that cover the polygons, which may be concave."""
-    by_size: dict[int, list[list[int]]] = {}
-    for polygon in polygons:
-        by_size.setdefault(len(polygon), []).append(polygon)
-    triangles = [np.empty((0, 3), np.int64)]
-    for size, group in sorted(by_size.items()):
-        if size < 3:  # Exporters write stray edges as faces.
-            continue
-        corners = np.array(group, np.int64)
-        fans = corners[:, [[0, n, n + 1] for n in range(1, size - 1)]]
-        if size == 3:
-            triangles.append(corners)
-            continue
-        # A fan covers its polygon exactly when none of its triangles is turned over.
-        a, b, c = vertices[np.moveaxis(fans, 2, 0)]
-        normals = np.cross(b - a, c - a)
-        overall = normals.sum(axis=1)
-        concave = (np.einsum("ptx,px->pt", normals, overall) < 0).any(axis=1)
-        triangles.append(fans[~concave].reshape(-1, 3))
-        triangles += [_clip_ears(vertices, corners[n], overall[n]) for n in np.flatnonzero(concave)]
-    return np.concatenate(triangles)
+class Polygons(NamedTuple):
+    """What a file holds. A point cloud has vertices only."""
+
+    vertices: np.ndarray
+    sizes: np.ndarray
+    """How many corners each face has."""
+    corners: np.ndarray
+    """The vertex numbers of one face after the other."""
 
 
-def _clip_ears(vertices: np.ndarray, polygon: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    def turn(start: np.ndarray, end: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.cross(end - start, points - start) @ normal
+def polygons(positions: ArrayLike, sizes: ArrayLike, corners: ArrayLike) -> Polygons:
+    vertices = np.asarray(positions, np.float64).reshape(-1, 3)
+    check_indices(np.asarray(corners), len(vertices))
+    return Polygons(vertices, np.asarray(sizes, np.int64), np.asarray(corners, np.int64).ravel())
 
-    left, triangles, position, tried = polygon.tolist(), [], 0, 0
-    while len(left) > 3:
-        position %= len(left)
-        ear = [left[position - 1], left[position], left[(position + 1) % len(left)]]
-        (a, b, c), others = vertices[ear], vertices[left]
-        others = others[(others[:, None] != [a, b, c]).any(axis=2).all(axis=1)]
-        inside = (turn(a, b, others) >= 0) & (turn(b, c, others) >= 0) & (turn(c, a, others) >= 0)
-        # A polygon that crosses itself may have no ear: after a whole round, cut anyway.
-        if (turn(a, b, c) >= 0 and not inside.any()) or tried > len(left):
-            triangles.append(ear)
-            del left[position]
-            tried = 0
-        else:
-            position, tried = position + 1, tried + 1
-    return np.array([*triangles, left], np.int64)
+
+def check_count(what: str, count: int) -> None:
+    if not 0 <= count <= MAX_ELEMENTS:
+        raise ValueError(
+            f"expected at most {MAX_ELEMENTS} {what}. The file claims {count}: "
+            "it is damaged, or needs to be simplified."
+        )
+
+
+def check_indices(indices: np.ndarray, vertices: int) -> None:
+    if indices.size and not 0 <= indices.min() <= indices.max() < vertices:
+        raise ValueError(f"a face uses a vertex that is not among the {vertices} that there are.")
+
+
+def extent(points: np.ndarray) -> float:
+    """The longest side of the box around finite points, or 1 if they coincide."""
+    if not (abs(points) < 1e300).all():
+        raise ValueError("expected finite coordinates. Received NaN or infinity.")
+    return np.ptp(points.reshape(-1, 3), axis=0).max() or 1.0
+
+
+def strip(corners: np.ndarray) -> np.ndarray:
+    """The triangles of a strip, which a negative number begins anew."""
+    starts = np.arange(len(corners) - 2)
+    triangles = corners[starts[:, None] + np.arange(3)]
+    odd = (starts - np.maximum.accumulate(np.where(triangles[:, 0] < 0, starts + 1, 0))) % 2 == 1
+    triangles[odd] = triangles[odd][:, [1, 0, 2]]
+    return triangles[(triangles >= 0).all(axis=1)]
+
+
+def fan(corners: np.ndarray) -> np.ndarray:
+    """The triangles around the first corner, along the last axis."""
+    second = np.arange(1, corners.shape[-1] - 1)
+    return corners[..., np.stack([0 * second, second, second + 1], axis=1)]
+
+
+def triangulate(found: Polygons) -> Mesh:
+    """Vertices, and triangles that cover each polygon exactly once."""
+    vertices, sizes, corners = found
+    if not corners.size or (sizes == 3).all():
+        return vertices, corners.reshape(-1, 3)
+    check_count("triangles", np.maximum(sizes - 2, 0).sum())
+    scale, starts = extent(vertices[corners]), np.cumsum(sizes) - sizes
+    scaled = (vertices - vertices[corners[0]]) / scale
+    triangles, added = [np.empty((0, 3), np.int64)], [np.empty((0, 3))]
+    for size in np.unique(sizes[sizes >= 3]):  # Exporters write stray edges as faces.
+        faces = np.flatnonzero(sizes == size)
+        outlines = corners[starts[faces, None] + np.arange(size)]
+        for _ in range(2):  # A concave quadrilateral is a fan from one of its first two corners.
+            covered = _fan_covers(scaled, outlines)
+            triangles.append(fan(outlines[covered]).reshape(-1, 3))
+            faces, outlines = faces[~covered], np.roll(outlines[~covered], 1, axis=1)
+        for face, outline in zip(faces, outlines, strict=True):
+            if (ears := clipped_ears(scaled[outline])) is not None:
+                triangles.append(outline[ears])
+            else:
+                added.append(filled(scaled[outline], face + 1) * scale + vertices[corners[0]])
+    extra = np.concatenate(added)
+    triangles.append(len(vertices) + np.arange(len(extra)).reshape(-1, 3))
+    return np.concatenate([vertices, extra]), np.concatenate(triangles)
+
+
+def _fan_covers(vertices: np.ndarray, outlines: np.ndarray) -> np.ndarray:
+    """A fan covers its polygon exactly when none of its triangles is turned over."""
+    a, b, c = vertices[np.moveaxis(fan(outlines), 2, 0)]
+    normals = np.cross(b - a, c - a)
+    overall = normals.sum(axis=1)
+    # The halves of a bow tie cancel, and leave no side that is up.
+    has_side = np.linalg.norm(overall, axis=1) >= 1e-3 * np.linalg.norm(normals, axis=2).sum(axis=1)
+    return has_side & (np.einsum("ptx,px->pt", normals, overall) >= 0).all(axis=1)

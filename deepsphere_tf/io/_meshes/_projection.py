@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
+from deepsphere_tf.io._meshes._polygons import Mesh
 from deepsphere_tf.io._meshes._rays import AT_CENTRE, Surface
-from deepsphere_tf.io._meshes._reading import Mesh, checked_mesh
+from deepsphere_tf.io._meshes._reading import checked_mesh
 from deepsphere_tf.samplings import Sampling, unit
 
 _RADIUS = 0.99
