@@ -45,6 +45,7 @@ setup(
         "scipy>=1.15",
         "pandas>=2.2.2",
         "matplotlib>=3.9",
+        "filelock>=3.13",
         "msgspec>=0.19",
         "rich>=13",
         "loky>=3.4",

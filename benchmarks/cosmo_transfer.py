@@ -7,7 +7,7 @@ import numpy as np
 
 import deepsphere_tf as ds
 from deepsphere_tf import _recipes
-from deepsphere_tf.tasks import prepared, task_of
+from deepsphere_tf.tasks import builder, prepared, task_of
 
 FACE = 1024**2
 
@@ -15,7 +15,7 @@ FACE = 1024**2
 def main() -> None:
     recipe, model = _recipes.resolve("cosmo_lognormal"), ds.models.load("cosmo_lognormal")
     faces: dict[tuple[int, int, int], np.ndarray] = {}
-    examples = task_of(recipe).examples_with_pairs(prepared(recipe.dataset), "test")
+    examples = task_of(recipe).examples_with_pairs(prepared(builder(recipe.dataset)), "test")
     for example, (kappa, label) in examples.as_numpy_iterator():
         face, place = divmod(int(example["patch"]), 16)
         faces.setdefault((label, example["sky"], face), np.empty((16, 65536, 1), "f4"))[place] = (

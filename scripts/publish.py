@@ -31,7 +31,7 @@ def publish(run: Path) -> Path:
         _runs.save_loss(task.loss(), Path(scratch))
         served = task.all_outputs(_runs.load_model(run / _runs.MODEL))
         _runs.finish(Path(scratch), served, _runs.metadata(run), metrics)
-        shutil.rmtree(home / "1", ignore_errors=True)
+        shutil.rmtree(home / _runs.SAVED_MODEL, ignore_errors=True)
         shutil.copytree(scratch, home, dirs_exist_ok=True)
     home.chmod(0o755)
     return home

@@ -3,34 +3,42 @@
 import argparse
 import os
 import sys
+import warnings
 from pathlib import Path
+from typing import NoReturn
 
 from deepsphere_tf import __version__, _recipes
-from deepsphere_tf._cli import _commands
+from deepsphere_tf._cli import _commands, _errors
+from deepsphere_tf._support import printable
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = _parser().parse_args(argv)
     try:
-        return arguments.run(arguments) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = _errors.show_warning
+            return arguments.run(arguments) or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
-    except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
-        if arguments.traceback:
+    except Exception as error:
+        if arguments.traceback or not _errors.is_users(error):
             raise
-        print(f"error: {error}", file=sys.stderr)
+        _errors.show_error(error)
         return 1
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="deepsphere-tf", description="Deep learning on the sphere."
-    )
+    parser = _Parser(prog="deepsphere-tf", description="Deep learning on the sphere.")
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -50,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
             "--source", type=Path, help="the raw files, if the data is not yet prepared"
         )
         sub.add_argument("--data-dir", type=Path, help="for prepared data (default: TFDS's folder)")
+        sub.add_argument("--rebuild", action="store_true", help="prepare the data again")
         set_flag(sub, f"change a setting, as in {example}")
 
     model_help = "a name from `list`, or the folder of a run"
@@ -74,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     data_flags(sub, "epochs=10, or data.KEY=VALUE for the data set")
     sub.add_argument(
         "--split", default="test", help="to score at the end; use validation while you tune"
+    )
+    sub.add_argument(
+        "--restart", action="store_true", help="set the run in --output aside, and train anew"
     )
     sub.add_argument(
         "--jit-compile",
@@ -111,6 +123,7 @@ def _parser() -> argparse.ArgumentParser:
         help=f"{model_help}, or a .keras file (default: the zoo)",
     )
     sub.add_argument("--output", type=Path, default=Path("serving"), help="default: %(default)s")
+    sub.add_argument("--name", help="to serve one model under (default: its folder's or file's)")
 
     sub = command(
         "equivariance", "redraw the paper's figures of equivariance error and kernel width"

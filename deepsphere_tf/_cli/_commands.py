@@ -7,9 +7,10 @@ import textwrap
 from argparse import Namespace
 from pathlib import Path
 
-from deepsphere_tf import _recipes, _runs, _serving
+from deepsphere_tf import _recipes, _runs
+from deepsphere_tf._cli import _exporting
 from deepsphere_tf._cli._startup import start_tensorflow
-from deepsphere_tf._support import one_of, read_json, say
+from deepsphere_tf._support import one_of, printable, read_json, say
 
 
 def run_list(_: Namespace) -> None:
@@ -36,12 +37,12 @@ def run_demo(arguments: Namespace) -> None:
 def run_prepare(arguments: Namespace) -> None:
     options = {k.removeprefix("data."): v for k, v in _recipes.parse_changes(arguments.set).items()}
     start_tensorflow()
-    from deepsphere_tf.tasks import prepared
+    from deepsphere_tf.tasks import builder, prepared
 
     places = {"source": arguments.source, "data_dir": arguments.data_dir, "beam": arguments.beam}
-    data = prepared(arguments.dataset, **options | places)
+    data = prepared(builder(arguments.dataset, options, **places), rebuild=arguments.rebuild)
     sizes = ", ".join(f"{split.num_examples} {name}" for name, split in data.info.splits.items())
-    print(f"{data.info.full_name}: {sizes} examples in {data.data_dir}")
+    print(printable(f"{data.info.full_name}: {sizes} examples in {data.data_dir}"))
 
 
 def run_train(arguments: Namespace) -> None:
@@ -59,6 +60,8 @@ def run_train(arguments: Namespace) -> None:
         data_dir=arguments.data_dir,
         split=arguments.split,
         jit_compile=arguments.jit_compile,
+        rebuild=arguments.rebuild,
+        restart=arguments.restart,
     )
     if _training.is_chief(_training.default_strategy()):
         _print_scores(read_json(folder / _runs.METRICS)[arguments.split], arguments.split)
@@ -76,6 +79,7 @@ def run_evaluate(arguments: Namespace) -> None:
         source=arguments.source,
         data_dir=arguments.data_dir,
         split=arguments.split,
+        rebuild=arguments.rebuild,
     )
     if arguments.json:
         print(json.dumps(scores))
@@ -100,16 +104,7 @@ def run_predict(arguments: Namespace) -> int:
 
 
 def run_export(arguments: Namespace) -> None:
-    if any(name.endswith(".keras") for name in arguments.models):
-        start_tensorflow()
-    for model in arguments.models or sorted(_runs.published()):
-        name = Path(model).resolve().name.removesuffix(".keras")
-        base = _serving.base_path(arguments.output, name)
-        if model.endswith(".keras"):
-            print(_serving.export(_runs.load_model(Path(model)), base))
-        else:
-            print(_serving.add_saved_model(_runs.latest_version(_runs.find(model)), base))
-    _serving.write_configuration(arguments.output)
+    _exporting.lay_out(arguments.models, arguments.output, arguments.name)
     say(f"To serve them, run `docker compose up` in {arguments.output}.")
 
 
@@ -134,4 +129,5 @@ def _print_scores(scores: dict[str, dict[str, float]], split: str) -> None:
     import pandas as pd
 
     table = pd.DataFrame.from_dict(scores, orient="index").rename_axis(columns=split)
+    table = table.rename(index=printable, columns=printable)
     print(table.to_string(float_format="{:.4g}".format, na_rep=""))

@@ -1,6 +1,7 @@
 """Recipes: everything that defines a training run."""
 
 import dataclasses
+import math
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
@@ -25,7 +26,8 @@ class Recipe:
     """Cosine follows a short warm-up, and exponential is 0.999 a step."""
     weight_decay: float = 0.0
     monitor: str = "val_loss"
-    """The epoch that is best by this validation figure gives the final weights."""
+    """The epoch that is best by this validation figure gives the final weights. Where the
+    name does not tell which way is better, it begins with `min:` or `max:`."""
     seed: int = 0
     data: dict[str, Any] = dataclasses.field(default_factory=dict)
     """Options of the data set's builder."""
@@ -38,7 +40,11 @@ class Recipe:
         whole_number("epochs", self.epochs, 1)
         whole_number("batch_size", self.batch_size, 1)
         whole_number("seed", self.seed, 0, 2**31 - 1)
-        if not self.learning_rate > 0:
+        if not 0 <= self.weight_decay < math.inf:
+            raise ValueError(
+                f"Expected a `weight_decay` of 0 or more. Received {self.weight_decay}."
+            )
+        if not 0 < self.learning_rate < math.inf:
             raise ValueError(f"Expected a positive `learning_rate`. Received {self.learning_rate}.")
 
 

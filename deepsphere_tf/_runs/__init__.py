@@ -3,32 +3,40 @@
 from deepsphere_tf._runs._folder import (
     CHECKPOINT,
     CONFIG,
+    DATA,
     METRICS,
     MODEL,
-    finish,
-    latest_version,
+    SAVED_MODEL,
     load_model,
     metadata,
+    own_files,
     recipe,
-    save_model,
+    saved_model,
 )
 from deepsphere_tf._runs._loss import LOSS, save_loss, stored_loss
-from deepsphere_tf._runs._zoo import find, published
+from deepsphere_tf._runs._writing import amend, finish, save_model, set_aside
+from deepsphere_tf._runs._zoo import ZOO_PREFIX, find, published
 
 __all__ = [
     "CHECKPOINT",
     "CONFIG",
+    "DATA",
     "LOSS",
     "METRICS",
     "MODEL",
+    "SAVED_MODEL",
+    "ZOO_PREFIX",
+    "amend",
     "find",
     "finish",
-    "latest_version",
     "load_model",
     "metadata",
+    "own_files",
     "published",
     "recipe",
     "save_loss",
     "save_model",
+    "saved_model",
+    "set_aside",
     "stored_loss",
 ]

@@ -1,4 +1,4 @@
-"""Reading and writing the files of a run."""
+"""Reading the files of a run."""
 
 from __future__ import annotations
 
@@ -6,41 +6,48 @@ import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from deepsphere_tf import _serving
 from deepsphere_tf._recipes import Recipe
 from deepsphere_tf._runs._loss import LOSS
-from deepsphere_tf._serving import METADATA, versions
-from deepsphere_tf._support import (
-    CHECKSUMS,
-    read_json,
-    replacing,
-    verify_checksums,
-    write_checksums,
-    write_json,
-)
+from deepsphere_tf._serving import METADATA
+from deepsphere_tf._support import CHECKSUMS, checksums, mismatches, read_json
 
 if TYPE_CHECKING:
     import keras
 
 CONFIG = "config.json"
+DATA = "data.json"
 MODEL = "model.keras"
+SAVED_MODEL = "1"
 METRICS = "metrics.json"
 CHECKPOINT = "checkpoint.npz"
 
 
-def latest_version(folder: Path) -> Path:
-    found = versions(folder)
-    if not found:
+def saved_model(folder: Path) -> Path:
+    if not (folder / SAVED_MODEL).is_dir():
         raise FileNotFoundError(
             f"{folder} holds no SavedModel: its training has not finished. "
             "Repeat the `train` command to resume it."
         )
-    return found[-1]
+    return folder / SAVED_MODEL
 
 
 def verify(folder: Path) -> None:
-    if (folder / CHECKSUMS).exists():
-        verify_checksums(folder)
+    """Raise if a file has changed since the run was finished."""
+    if not (folder / CHECKSUMS).exists():
+        return
+    advice = "Repeat its `train` command, restore it from a copy, or install the package again."
+    listed = checksums(folder)
+    for name in mismatches(folder, listed):
+        state = "does not match its checksum" if (folder / name).is_file() else "is missing"
+        raise OSError(f"{folder / name} {state} (see {CHECKSUMS}): the model is damaged. {advice}")
+    if MODEL not in listed:
+        raise OSError(f"{folder / CHECKSUMS} is damaged: it does not list {MODEL}. {advice}")
+
+
+def own_files(folder: Path) -> list[Path]:
+    """What the model and its further training depend on."""
+    names = [CONFIG, DATA, MODEL, METRICS, CHECKPOINT, CHECKSUMS, LOSS]
+    return [*(folder / name for name in names), *(folder / SAVED_MODEL).rglob("*")]
 
 
 def recipe(folder: Path) -> Recipe:
@@ -53,7 +60,7 @@ def recipe(folder: Path) -> Recipe:
 
 
 def metadata(folder: Path) -> dict[str, Any]:
-    return read_json(latest_version(folder) / METADATA)
+    return read_json(saved_model(folder) / METADATA)
 
 
 def load_model(file: Path) -> keras.Model:
@@ -62,24 +69,17 @@ def load_model(file: Path) -> keras.Model:
 
     if not file.is_file():
         raise FileNotFoundError(f"{file}: no such file. If this is a run, it has not finished.")
-    if not zipfile.is_zipfile(file):
-        raise ValueError(f"{file} is truncated or damaged: expected a .keras archive.")
-    return keras.saving.load_model(file, compile=False, safe_mode=True)
-
-
-def save_model(model: keras.Model, folder: Path) -> None:
-    (folder / CHECKSUMS).unlink(missing_ok=True)
-    with replacing(folder / MODEL) as temporary:
-        model.save(temporary)
-
-
-def finish(
-    folder: Path, served: keras.Model, description: dict[str, Any], metrics: dict[str, Any]
-) -> None:
-    """Add the SavedModel, the scores and the checksums to a folder that has its Keras model."""
-    present = versions(folder)
-    version = present[-1] if present else _serving.export(served, folder, description)
-    write_json(folder / METRICS, metrics)
-    files = [file for file in version.rglob("*") if file.is_file()]
-    files += [folder / name for name in (CONFIG, LOSS, MODEL, METRICS)]
-    write_checksums(folder, [file for file in files if file.exists()])
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if member := archive.testzip():
+                raise zipfile.BadZipFile(f"{member} fails its checksum")
+    except Exception as error:  # Damage shows as almost any error.
+        raise ValueError(
+            f"{file} is truncated or damaged: expected a .keras archive ({error})."
+        ) from error
+    try:
+        return keras.saving.load_model(file, compile=False, safe_mode=True)
+    except Exception as error:
+        # Keras quotes whole configurations, and ends with the cause.
+        cause = str(error).rpartition("Exception encountered: ")[2].partition("Full object")[0]
+        raise ValueError(f"{file} is no model that Keras can load here: {cause[:500]}") from error

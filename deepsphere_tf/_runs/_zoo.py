@@ -6,6 +6,8 @@ from pathlib import Path
 from deepsphere_tf._runs._folder import CONFIG, verify
 from deepsphere_tf._support import StrPath, folders_with, one_of
 
+ZOO_PREFIX = "zoo:"
+
 
 def published() -> dict[str, Path]:
     """The folder of each pretrained model."""
@@ -19,8 +21,15 @@ def published() -> dict[str, Path]:
 def find(name: StrPath) -> Path:
     """The checked folder of a pretrained model or of a run."""
     zoo = published()
-    if isinstance(name, str) and name in zoo:
+    if isinstance(name, str) and name.startswith(ZOO_PREFIX):
+        folder = zoo[one_of("the model", name.removeprefix(ZOO_PREFIX), sorted(zoo))]
+    elif isinstance(name, str) and name in zoo:
         folder = zoo[name]
+        if Path(name, CONFIG).is_file() and not folder.samefile(name):
+            raise ValueError(
+                f"{name} is both a pretrained model and a run in this folder. "
+                f"Write {ZOO_PREFIX}{name} for the first, or ./{name} for the second."
+            )
     elif (Path(name) / CONFIG).is_file():
         folder = Path(name)
     elif Path(name).is_dir() or os.sep in str(name):

@@ -2,13 +2,22 @@
 
 from typing import TYPE_CHECKING, Any
 
-from deepsphere_tf._serving._configuration import add_saved_model, base_path, write_configuration
-from deepsphere_tf._serving._versions import METADATA, versions
+from deepsphere_tf._serving._catalogue import Candidate, OtherModelError, add_model, served_name
+from deepsphere_tf._serving._configuration import write_configuration
+from deepsphere_tf._serving._versions import METADATA
 
 if TYPE_CHECKING:
     from deepsphere_tf._serving._export import export
 
-__all__ = ["METADATA", "add_saved_model", "base_path", "export", "versions", "write_configuration"]
+__all__ = [
+    "METADATA",
+    "Candidate",
+    "OtherModelError",
+    "add_model",
+    "export",
+    "served_name",
+    "write_configuration",
+]
 
 
 def __getattr__(name: str) -> Any:

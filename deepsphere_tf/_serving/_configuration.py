@@ -2,10 +2,9 @@
 
 import hashlib
 import re
-import shutil
 from pathlib import Path
 
-from deepsphere_tf._serving._versions import add_version, versions
+from deepsphere_tf._serving._versions import versions
 from deepsphere_tf._support import write_text
 
 _BATCHING = """\
@@ -42,19 +41,6 @@ services:
 _OUTDATED = ("a4f27395f3c8c8c2", "6790349e372d4b6a")
 
 
-def base_path(folder: Path, name: str) -> Path:
-    """Where a model's versions go. The name goes into URLs and the config, so it is made plain."""
-    return folder / (re.sub(r"[^A-Za-z0-9_.-]", "_", name).lstrip(".") or "model")
-
-
-def add_saved_model(source: Path, base: Path) -> Path:
-    """Copy a SavedModel to a new version, unless it is the newest already."""
-    present = versions(base) if base.is_dir() else []
-    if present and _contents(present[-1]) == _contents(source):
-        return present[-1]
-    return add_version(base, lambda staging: shutil.copytree(source, staging))
-
-
 def write_configuration(folder: Path) -> None:
     """List every model in the folder. The other two files keep any edits made to them."""
     names = [
@@ -71,9 +57,3 @@ def write_configuration(folder: Path) -> None:
         file = folder / name
         if not file.exists() or hashlib.sha256(file.read_bytes()).hexdigest().startswith(_OUTDATED):
             write_text(file, text)
-
-
-def _contents(folder: Path) -> dict[Path, bytes]:
-    return {
-        file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()
-    }

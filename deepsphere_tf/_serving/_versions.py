@@ -6,6 +6,8 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
+from deepsphere_tf._support import naming_failure
+
 METADATA = "assets.extra/metadata.json"
 
 
@@ -23,7 +25,8 @@ def add_version(folder: Path, write: Callable[[Path], object]) -> Path:
     # TF Serving passes over folders whose name is not a number.
     staging = folder / f".incomplete-{uuid.uuid4().hex}"
     try:
-        write(staging)
+        with naming_failure(folder):
+            write(staging)
         while True:
             taken = versions(folder)
             try:

@@ -4,19 +4,25 @@ Importing this folder imports nothing heavy. Its module `targets` needs TensorFl
 """
 
 from deepsphere_tf._support._checks import one_of, optional_module, whole_number
+from deepsphere_tf._support._checksums import (
+    CHECKSUMS,
+    checksums,
+    digest,
+    mismatches,
+    write_checksums,
+)
 from deepsphere_tf._support._fields import as_json, field_value
 from deepsphere_tf._support._files import (
-    CHECKSUMS,
     StrPath,
+    naming_failure,
     read_json,
     replacing,
     save_figure,
-    verify_checksums,
-    write_checksums,
     write_json,
     write_text,
 )
 from deepsphere_tf._support._layout import checkout_folders, folders_with
+from deepsphere_tf._support._locks import LOCK, locked
 from deepsphere_tf._support._missing import UNSEEN_BELOW, is_missing, marked_missing
 from deepsphere_tf._support._parallel import ordered_map
 from deepsphere_tf._support._progress import printable, say, track
@@ -24,15 +30,21 @@ from deepsphere_tf._support._skipped import Skipped
 
 __all__ = [
     "CHECKSUMS",
+    "LOCK",
     "UNSEEN_BELOW",
     "Skipped",
     "StrPath",
     "as_json",
     "checkout_folders",
+    "checksums",
+    "digest",
     "field_value",
     "folders_with",
     "is_missing",
+    "locked",
     "marked_missing",
+    "mismatches",
+    "naming_failure",
     "one_of",
     "optional_module",
     "ordered_map",
@@ -43,7 +55,6 @@ __all__ = [
     "say",
     "targets",
     "track",
-    "verify_checksums",
     "whole_number",
     "write_checksums",
     "write_json",

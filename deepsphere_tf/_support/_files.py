@@ -1,7 +1,7 @@
-"""Writing results so that a reader never meets half a file, and checking them later."""
+"""Writing results so that a reader never meets half a file."""
 
 import contextlib
-import hashlib
+import errno
 import json
 import os
 import uuid
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 StrPath = str | os.PathLike[str]
 
-CHECKSUMS = "SHA256SUMS"
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 @contextlib.contextmanager
@@ -24,14 +24,29 @@ def replacing(path: StrPath) -> Iterator[Path]:
     if path.is_dir():
         raise IsADirectoryError(f"{path}: expected the name of a file to write, not a folder.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.{path.name}")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.{path.name[-50:]}")
     try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(path)
+        with naming_failure(path):
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def naming_failure(path: StrPath) -> Iterator[None]:
+    """Turn a full disk, as any library reports it, into an `OSError` that names `path`."""
+    try:
+        yield
+    except Exception as error:
+        for number in _NO_ROOM:
+            if os.strerror(number) in str(error):
+                raise OSError(
+                    number, f"{os.strerror(number)}. Make room, and try again to write", str(path)
+                ) from error
+        raise
 
 
 def write_text(path: StrPath, text: str) -> None:
@@ -53,27 +68,3 @@ def read_json(path: StrPath) -> Any:
         return json.loads(Path(path).read_bytes())
     except ValueError as error:
         raise ValueError(f"{path}: expected JSON, but it is damaged ({error}).") from error
-
-
-def write_checksums(folder: Path, files: list[Path]) -> None:
-    """List files in the format of `sha256sum`."""
-    lines = [f"{_digest(file)}  {file.relative_to(folder).as_posix()}\n" for file in sorted(files)]
-    write_text(folder / CHECKSUMS, "".join(lines))
-
-
-def verify_checksums(folder: Path) -> None:
-    """Raise if a file that the folder's list names is missing or has changed."""
-    for line in (folder / CHECKSUMS).read_text(encoding="utf-8").splitlines():
-        digest, _, name = line.partition("  ")
-        file = folder / name
-        if not file.is_file() or _digest(file) != digest:
-            state = "does not match its checksum" if file.is_file() else "is missing"
-            raise OSError(
-                f"{file} {state} (see {CHECKSUMS}): the model is damaged. Install the package "
-                "again, or restore the folder from a copy."
-            )
-
-
-def _digest(file: Path) -> str:
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()

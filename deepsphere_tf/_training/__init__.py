@@ -2,7 +2,17 @@
 
 from deepsphere_tf._training._checkpoint import Progress
 from deepsphere_tf._training._checkpoint import save as save_checkpoint
-from deepsphere_tf._training._distribute import default_strategy, is_chief
+from deepsphere_tf._training._distribute import default_strategy, has_workers, is_chief
 from deepsphere_tf._training._loop import Job, fit
+from deepsphere_tf._training._monitor import check_ending as check_monitor
 
-__all__ = ["Job", "Progress", "default_strategy", "fit", "is_chief", "save_checkpoint"]
+__all__ = [
+    "Job",
+    "Progress",
+    "check_monitor",
+    "default_strategy",
+    "fit",
+    "has_workers",
+    "is_chief",
+    "save_checkpoint",
+]

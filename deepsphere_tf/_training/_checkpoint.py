@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import zipfile
 from pathlib import Path
 
 import keras
@@ -42,10 +41,10 @@ def restore(path: Path, model: keras.Model) -> Progress:
                 variable.assign(stored[f"variable_{n}"])
             best = [stored[f"best_{n}"] for n in range(len(model.weights))]
             return Progress(json.loads(str(stored["history"])), best)
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # Damage shows as almost any error.
         raise ValueError(
             f"{path} is not a whole checkpoint of this model ({error}). "
-            "Move it away to start again."
+            "Restore it from a copy, or add --restart to set the run aside and train anew."
         ) from error
 
 

@@ -23,10 +23,10 @@ def default_strategy() -> tf.distribute.Strategy:
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:
     """Whether this process is the one that writes."""
-    return not _has_workers(strategy) or strategy.extended.should_checkpoint
+    return not has_workers(strategy) or strategy.extended.should_checkpoint
 
 
-def _has_workers(strategy: tf.distribute.Strategy) -> bool:
+def has_workers(strategy: tf.distribute.Strategy) -> bool:
     return isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
 
 
@@ -45,7 +45,7 @@ class Trainee(keras.Model):
         return self._reducible(super().test_step(data))
 
     def _reducible(self, logs: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
-        if not _has_workers(self.distribute_strategy):
+        if not has_workers(self.distribute_strategy):
             return logs
         return {name: tf.reshape(value, [1]) for name, value in logs.items()}
 

@@ -16,8 +16,8 @@ import tensorflow as tf
 
 from deepsphere_tf import _runs
 from deepsphere_tf._recipes import Recipe
-from deepsphere_tf._support import one_of, say
-from deepsphere_tf._training import _checkpoint, _distribute, _logs
+from deepsphere_tf._support import say
+from deepsphere_tf._training import _checkpoint, _distribute, _logs, _monitor
 
 _WARM_UP_SHARE = 0.05
 
@@ -35,6 +35,8 @@ class Job:
     """Of a split, for an epoch's training or else for scoring."""
     claim: Callable[[], None]
     """Takes the folder. It is called once the model is built, so a mistake leaves no files."""
+    record: Callable[[], None]
+    """Writes what defines the run, once it is clear that the run can go on."""
 
 
 def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[str, int]]:
@@ -57,11 +59,24 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
         trainee.compile(_optimizer(recipe, steps), **job.compile_options())
         trainee.optimizer.build(trainee.trainable_variables)
 
+    if recipe.monitor != "val_loss":
+        figures = trainee.evaluate(
+            job.batches("validation", None), steps=1, verbose=0, return_dict=True
+        )
+        _monitor.check(recipe.monitor, figures)
+
     job.claim()
     progress = _checkpoint.Progress()
     if checkpoint.exists():
         progress = _checkpoint.restore(checkpoint, trainee)
+        if len(progress.history) > recipe.epochs:
+            raise ValueError(
+                f"Expected at least the {len(progress.history)} epochs that {folder} has had. "
+                f"Received epochs={recipe.epochs}. Choose another --output, or add --restart."
+            )
         say(f"Resuming after epoch {len(progress.history)} of {recipe.epochs}.")
+    if chief:
+        job.record()
 
     for epoch in range(len(progress.history), recipe.epochs):
         logs = _one_epoch(job, trainee, epoch, verbose=chief)
@@ -78,7 +93,7 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
                 "Check the data, or lower the learning rate."
             )
         progress.history.append(logs)
-        if _best_epoch(progress.history, recipe.monitor) == epoch:
+        if _monitor.best_epoch(progress.history, recipe.monitor) == epoch:
             progress.best_weights = weights
         if chief:
             _checkpoint.save(checkpoint, trainee, progress)
@@ -90,7 +105,7 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
         _runs.save_model(model, folder)
     return model, {
         "parameters": model.count_params(),
-        "best_epoch": _best_epoch(progress.history, recipe.monitor) + 1,
+        "best_epoch": _monitor.best_epoch(progress.history, recipe.monitor) + 1,
         "training_seconds": round(sum(logs["seconds"] for logs in progress.history)),
     }
 
@@ -113,13 +128,6 @@ def _one_epoch(job: Job, trainee: keras.Model, epoch: int, verbose: bool) -> dic
         figures = ", ".join(f"{name} {value:.4g}" for name, value in logs.items())
         say(f"Epoch {epoch + 1} of {job.recipe.epochs}: {figures}")
     return logs
-
-
-def _best_epoch(history: list[dict[str, float]], monitor: str) -> int:
-    name = one_of("`monitor`", monitor, history[0])
-    sign = 1 if name.endswith(("loss", "mse", "mae")) else -1
-    # Of equal epochs, the last.
-    return min(reversed(range(len(history))), key=lambda epoch: sign * history[epoch][name])
 
 
 def _optimizer(recipe: Recipe, steps_per_epoch: int) -> keras.Optimizer:

@@ -43,7 +43,7 @@ def load(name: StrPath) -> keras.Model:
 
 def saved_model_path(name: StrPath) -> Path:
     """The folder for `tf.saved_model.load`. Its parent is TF Serving's `model_base_path`."""
-    return _runs.latest_version(_runs.find(name))
+    return _runs.saved_model(_runs.find(name))
 
 
 def metadata(name: StrPath) -> dict[str, Any]:

@@ -6,13 +6,15 @@ from deepsphere_tf.tasks._builder import SPLITS as SPLITS
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._builder import Examples as Examples
 from deepsphere_tf.tasks._builder import array as array
+from deepsphere_tf.tasks._finding import builder as builder
 from deepsphere_tf.tasks._finding import prepared as prepared
 from deepsphere_tf.tasks._finding import task_of as task_of
-from deepsphere_tf.tasks._jobs import evaluate, predict, train
-from deepsphere_tf.tasks._jobs import show_answers as show_answers
+from deepsphere_tf.tasks._jobs import evaluate, train
 from deepsphere_tf.tasks._mesh_builder import MeshBuilder as MeshBuilder
 from deepsphere_tf.tasks._mesh_builder import MeshConfig as MeshConfig
 from deepsphere_tf.tasks._mesh_views import Shape as Shape
+from deepsphere_tf.tasks._predicting import predict
+from deepsphere_tf.tasks._predicting import show_answers as show_answers
 from deepsphere_tf.tasks._request import Request
 from deepsphere_tf.tasks._task import Scores as Scores
 from deepsphere_tf.tasks._task import Task

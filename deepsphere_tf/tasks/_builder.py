@@ -7,20 +7,27 @@ import dataclasses
 import hashlib
 import itertools
 import json
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import tensorflow_datasets as tfds
 
 from deepsphere_tf._support import (
     StrPath,
+    field_value,
+    naming_failure,
     one_of,
     optional_module,
     ordered_map,
+    read_json,
+    say,
     track,
+    write_json,
 )
+from deepsphere_tf.tasks import _provenance
 
 T = TypeVar("T")
 Examples = list[tuple[str, dict[str, Any]]]
@@ -95,15 +102,29 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         config.try_download_gcs = False
         self._beam = self._beam or bool(config.beam_runner or config.beam_options)
         if self.is_prepared() and not config.download_mode.overwrite_dataset:
-            earlier = self.metadata.get("source")
-            if self.source is not None and earlier != str(self.source):
-                raise ValueError(
-                    f"{self.data_dir} was prepared from {earlier or 'other files'}, not from "
-                    f"{self.source}. Leave the source out to use it, or choose another data_dir."
-                )
+            self._check_source()
         else:
             self.metadata["source"] = self.source and str(self.source)
-        super().download_and_prepare(download_config=config, **kwargs)
+        with naming_failure(self.data_dir):
+            super().download_and_prepare(download_config=config, **kwargs)
+
+    def rebuilt(self) -> Self:
+        """Prepare the data again, and return its builder. The old data stays until that is done."""
+        root, source = Path(self.data_dir_root), self.source or self.metadata.get("source")
+        same = {"source": source, "beam": self._beam, "config": self.builder_config}
+        root.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".rebuild-", dir=root) as scratch:
+            fresh = type(self)(data_dir=scratch, **same)
+            fresh.download_and_prepare(download_dir=root / "downloads")
+            Path(self.data_dir).parent.mkdir(parents=True, exist_ok=True)
+            if self.is_prepared():
+                Path(self.data_dir).rename(Path(scratch, ".old"))
+            Path(fresh.data_dir).rename(self.data_dir)
+        return type(self)(data_dir=root, **same)
+
+    def source_files(self, source: Path) -> list[Path]:
+        """The files and folders that are read for a source. A change in them is noticed."""
+        return [source]
 
     def examples_of(self, make: Callable[[T], Examples], items: Sequence[T]) -> Any:
         """The examples that `make` gives for each item, from all cores or as a Beam transform."""
@@ -131,12 +152,51 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         if self.source is not None:
             return self.source
         try:
-            return Path(dl_manager.manual_dir)
+            manual = Path(dl_manager.manual_dir)
         except AssertionError:
             raise FileNotFoundError(
                 f"{self.name} needs files that cannot be downloaded automatically. Name their "
                 f"folder with --source. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
             ) from None
+        self.metadata["manual_dir"] = str(manual.resolve())
+        return manual
+
+    def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
+        # Listed first, so that a file that changes meanwhile counts as changed.
+        if self.source is not None:
+            files = _provenance.listing(self.source_files(self.source), Path(self.data_dir_root))
+            write_json(Path(self.data_dir, _provenance.SOURCE_FILES), files, indent=None)
+        super()._download_and_prepare(dl_manager, download_config)
+
+    def _check_source(self) -> None:
+        """Refuse a given source that is not the data's. Of one that is not given, only warn."""
+        recorded = Path(self.data_dir, _provenance.SOURCE_FILES)
+        earlier = self.metadata.get("source") or self.metadata.get("manual_dir")
+        source, root = self.source or Path(earlier or ""), Path(self.data_dir_root)
+        if not (self.source or (earlier and source.exists())):
+            return
+        if recorded.exists():
+            before = read_json(recorded)
+            now = _provenance.listing(self.source_files(source), root, before)
+            difference, certain = _provenance.changes(before, now), True
+        elif earlier != str(source):
+            difference, certain = f"it was {earlier or 'another'}", True
+        else:
+            # 0.1.0 kept no list, and the manual folder may hold any amount of other data.
+            made = Path(self.data_dir, "dataset_info.json").stat().st_mtime
+            files = _provenance.named_files(self.source_files(source), root)
+            newer = (f"newer: {name}" for name, file in files if file.stat().st_mtime > made)
+            difference, certain = next(newer, ""), False
+        if difference:
+            stale = (
+                f"{self.data_dir} was prepared from other files than {source} has ({difference})"
+            )
+            if self.source and certain:
+                raise ValueError(
+                    f"{stale}. Add --rebuild to prepare it again, choose another --data-dir, or "
+                    "leave the source out to use it as it is."
+                )
+            say(f"Warning: {stale}. Add --rebuild to prepare it again.")
 
     def _base_config(self, config: Any) -> Any:
         named = {choice.name: choice for choice in self.BUILDER_CONFIGS}
@@ -150,11 +210,15 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         known = [field.name for field in fields if field.name not in generic]
         if options and not known:
             raise ValueError(f"Expected no options for {self.name}. Received {', '.join(options)}.")
-        return {
-            name: value
-            for name, value in sorted(options.items())
-            if value != getattr(base, one_of(f"an option of {self.name}", name, known))
-        }
+        for name, value in options.items():
+            usual = getattr(base, one_of(f"an option of {self.name}", name, known))
+            # 0 and 1 may stand for booleans, and 20180801 for a date.
+            whole = type(value) is int
+            if not (
+                whole and (isinstance(usual, str) or (type(usual) is bool and value in (0, 1)))
+            ):
+                field_value(type(base), name, value)
+        return {name: own for name, own in sorted(options.items()) if own != getattr(base, name)}
 
 
 def array(shape: tuple[int | None, ...], dtype: type = np.float32) -> tfds.features.Tensor:

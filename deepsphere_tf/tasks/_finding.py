@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import sys
+import inspect
+import io
+import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.metadata import EntryPoint
 from typing import Any
 
@@ -52,24 +54,36 @@ def task_of(recipe: Recipe) -> Task:
     return imported[recipe.task](recipe)
 
 
-def prepared(data: str | Builder, wait: bool = False, **kwargs: Any) -> Builder:
-    """A builder with its data on disk. A name is `dataset` or `dataset/configuration`.
+def builder(name: str, options: Mapping[str, Any] | None = None, **places: Any) -> Builder:
+    """The builder for `dataset` or `dataset/configuration`, with a user's options."""
+    dataset, _, config = name.partition("/")
+    if taken := sorted(inspect.signature(Builder).parameters.keys() & (options or {})):
+        raise ValueError(f"Expected options of {dataset}. Received {taken[0]!r}, which is none.")
+    return _builder_class(dataset)(config=config or None, **places, **options or {})
 
-    With `wait`, another process is expected to prepare it.
-    """
-    if isinstance(data, str):
-        dataset, _, config = data.partition("/")
-        data = _builder_class(dataset)(config=config or None, **kwargs)
+
+def prepared(data: Builder, wait: bool = False, rebuild: bool = False) -> Builder:
+    """The builder with its data on disk. With `wait`, another process is to prepare it."""
     if wait and not data.is_prepared():
         say(f"Waiting for the chief to prepare {data.data_dir}, which all workers must see.")
         while not data.is_prepared():
             time.sleep(1)
         data.info.read_from_directory(data.data_dir)
     tfds.disable_progress_bar()  # The builders show their own, which also suits a log file.
-    # TFDS prints its progress on standard output, which is for results.
-    with contextlib.redirect_stdout(sys.stderr):
+    with contextlib.redirect_stdout(_Notices()):
+        if rebuild:
+            return data.rebuilt()
         data.download_and_prepare()
     return data
+
+
+class _Notices(io.TextIOBase):
+    """TFDS prints its progress in bold on standard output, which is for results."""
+
+    def write(self, text: str) -> int:
+        if text.strip():
+            say(re.sub(r"\x1b\[[01]m", "", text).strip())
+        return len(text)
 
 
 def _builder_class(name: str) -> type[Builder]:

@@ -1,27 +1,22 @@
-"""`train`, `evaluate` and `predict`, which the commands of those names call."""
+"""`train` and `evaluate`, which the commands of those names call."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-import os
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import keras
-import pandas as pd
 
 from deepsphere_tf import _recipes, _runs, _training
 from deepsphere_tf._recipes import Recipe
-from deepsphere_tf._support import StrPath, as_json, one_of, say, write_json, write_text
+from deepsphere_tf._support import StrPath, as_json, locked, one_of
+from deepsphere_tf.tasks import _claiming
 from deepsphere_tf.tasks._builder import Builder
-from deepsphere_tf.tasks._finding import first_recipe, prepared, task_of
-from deepsphere_tf.tasks._reports import as_text
-from deepsphere_tf.tasks._request import Request
+from deepsphere_tf.tasks._finding import builder, first_recipe, prepared, task_of
 from deepsphere_tf.tasks._task import Scores, Task
-
-_PICTURES = [".png", ".pdf", ".svg", ".jpg"]
 
 
 def train(
@@ -35,6 +30,8 @@ def train(
     data_dir: StrPath | None = None,
     split: str = "test",
     jit_compile: bool | None = None,
+    rebuild: bool = False,
+    restart: bool = False,
 ) -> Path:
     """Train a model, or go on from its checkpoint. Then score it and export it.
 
@@ -48,41 +45,55 @@ def train(
         data_dir: For prepared data. By default TFDS's folder.
         split: The split to score at the end. Use `"validation"` while you tune.
         jit_compile: Whether to compile with XLA. By default Keras chooses.
+        rebuild: Whether to prepare the data again, as is needed when its source has changed.
+        restart: Whether to move a run that is in `output` to a folder beside it, and train anew.
 
     Returns:
         The run's folder, which `evaluate`, `predict` and `ds.models.load` take.
     """
     recipe = first_recipe(task, preset)
     folder = Path(output or Path("runs", recipe.model))
-    chosen = task_of(_with_data(_recipes.changed(_as_begun(recipe, folder), settings or {}), data))
+    recipe = recipe if restart else _claiming.as_begun(recipe, folder)
+    chosen = task_of(_with_data(_recipes.changed(recipe, settings or {}), data))
+    _training.check_monitor(chosen.recipe.monitor, chosen.metrics())
+    data = _builder(chosen.recipe, data, source, data_dir)
     strategy = _training.default_strategy()
     chief = _training.is_chief(strategy)
-    data = _data(chosen.recipe, data, source, data_dir, wait=not chief)
-    for name in "train", "validation", split:
-        one_of(f"the split of {data.name}", name, data.info.splits)
-
-    job = _training.Job(
-        chosen.recipe,
-        folder,
-        network=lambda: _functional(chosen, data),
-        all_outputs=chosen.all_outputs,
-        compile_options=lambda: (
-            chosen.compile_options(data)
-            | ({} if jit_compile is None else {"jit_compile": jit_compile})
-        ),
-        batches=lambda split, epoch: chosen.batches(data, split, epoch),
-        claim=lambda: _claim(folder, chosen, chief),
-    )
-    if data.info.splits["train"].num_examples < chosen.recipe.batch_size:
+    if (rebuild or restart) and _training.has_workers(strategy):
         raise ValueError(
-            f"Expected at least batch_size={chosen.recipe.batch_size} training examples. "
-            f"{data.name} has {data.info.splits['train'].num_examples}: lower it with "
-            "--set batch_size=..."
+            "Expected one machine for --rebuild or --restart. Run `prepare --rebuild`, or move "
+            "the run away, before the workers start."
         )
-    model, summary = _training.fit(job, strategy)
     if chief:
-        metrics = {**summary, split: _as_figures(chosen.evaluate(model, data, split))}
-        _runs.finish(folder, chosen.all_outputs(model), as_json(chosen.describe(data)), metrics)
+        _claiming.check_settings(folder, chosen, restart)
+    data = prepared(data, wait=not chief, rebuild=rebuild)
+    _check_splits(data, split, chosen.recipe.batch_size)
+
+    with contextlib.ExitStack() as held:
+
+        def claim() -> None:
+            if chief:
+                held.enter_context(locked(folder))
+                _claiming.check_settings(folder, chosen, restart)
+            if restart and (folder / _runs.CONFIG).exists():
+                _runs.set_aside(folder)
+            _claiming.check_data(folder, chosen, data)
+
+        compiling = {} if jit_compile is None else {"jit_compile": jit_compile}
+        job = _training.Job(
+            chosen.recipe,
+            folder,
+            network=lambda: _functional(chosen, data),
+            all_outputs=chosen.all_outputs,
+            compile_options=lambda: chosen.compile_options(data) | compiling,
+            batches=lambda split, epoch: chosen.batches(data, split, epoch),
+            claim=claim,
+            record=lambda: _claiming.record(folder, chosen, data),
+        )
+        model, summary = _training.fit(job, strategy)
+        if chief:
+            metrics = {**summary, split: _as_figures(chosen.evaluate(model, data, split))}
+            _runs.finish(folder, chosen.all_outputs(model), as_json(chosen.describe(data)), metrics)
     return folder
 
 
@@ -94,6 +105,7 @@ def evaluate(
     source: StrPath | None = None,
     data_dir: StrPath | None = None,
     split: str = "test",
+    rebuild: bool = False,
 ) -> Scores:
     """Score a pretrained model or a run. The other arguments are those of `train`.
 
@@ -102,96 +114,13 @@ def evaluate(
     """
     folder = _runs.find(model)
     task = task_of(_with_data(_recipes.changed(_runs.recipe(folder), settings or {}), data))
-    data = _data(task.recipe, data, source, data_dir)
+    data = prepared(_builder(task.recipe, data, source, data_dir), rebuild=rebuild)
+    if difference := _claiming.other_meaning(folder, task, data):
+        raise ValueError(
+            f"{difference} If that data is out of date, add --rebuild. Otherwise train a model on "
+            "it, or use `predict`."
+        )
     return _as_figures(task.evaluate(_runs.load_model(folder / _runs.MODEL), data, split))
-
-
-def predict(
-    model: StrPath,
-    inputs: StrPath | Iterable[StrPath],
-    *,
-    output: StrPath | None = None,
-    plot: StrPath | None = None,
-    **options: Any,
-) -> pd.DataFrame:
-    """Apply a pretrained model or a run to files.
-
-    Args:
-        model: A name from `ds.models.names()`, or the folder of a run.
-        inputs: The files.
-        output: A file for the answers: CSV, or what the model's card names.
-        plot: A file for a picture.
-        **options: The task's own flags, such as `start="2020-03-01"`.
-
-    Returns:
-        The answers. A file that cannot be read is named on standard error and has no row, and
-            `attrs["failed"]` says why.
-
-    Raises:
-        ValueError: If no file could be read.
-    """
-    task, request, rows = _answers(model, inputs, output, plot, options)
-    if request.failed and rows.empty:
-        raise ValueError(" ".join(request.failed.values()))
-    if request.output and not task.writes_output:
-        write_text(request.output, as_text(rows, "csv"))
-    rows.attrs["failed"] = {str(path): why for path, why in request.failed.items()}
-    return rows
-
-
-def show_answers(
-    model: str,
-    inputs: list[Path],
-    output: Path | None,
-    plot: Path | None,
-    options: dict[str, Any],
-    json: bool,
-) -> bool:
-    """`predict` for the command. Returns whether every file got its answer."""
-    task, request, rows = _answers(model, inputs, output, plot, options)
-    if not rows.empty:
-        if request.output and not task.writes_output:
-            write_text(request.output, as_text(rows, "json" if json else "csv"))
-            say(f"Wrote {len(rows)} rows to {request.output}.")
-        else:
-            sys.stdout.write(as_text(rows, "json" if json else task.screen_form))
-    return not request.failed
-
-
-def _answers(
-    model: StrPath,
-    inputs: StrPath | Iterable[StrPath],
-    output: StrPath | None,
-    plot: StrPath | None,
-    options: dict[str, Any],
-) -> tuple[Task, Request, pd.DataFrame]:
-    folder = _runs.find(model)
-    task, metadata = task_of(_runs.recipe(folder)), _runs.metadata(folder)
-    if foreign := sorted(options.keys() - task.predict_options):
-        raise ValueError(f"{task.recipe.model} does not take --{foreign[0]}.")
-    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
-    output, plot = (None if path is None else Path(path) for path in (output, plot))
-    for result in filter(None, [output, plot]):
-        if result.resolve() in [path.resolve() for path in paths]:
-            raise ValueError(f"{result} is an input: choose another name for the result.")
-    if plot:
-        one_of("the ending of --plot", plot.suffix.lower(), _PICTURES)
-    if "warning" in metadata:
-        say(f"Warning: {metadata['warning']}")
-    served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
-    request = Request(served, metadata, task.files(paths), output, plot, options)
-    return task, request, task.predict(request)
-
-
-def _as_begun(recipe: Recipe, folder: Path) -> Recipe:
-    """A run goes on as it began, even if its preset has since chosen a new option."""
-    if not (folder / _runs.CONFIG).exists():
-        return recipe
-    stored = _runs.recipe(folder)
-    if (stored.task, stored.preset) != (recipe.task, recipe.preset):
-        return recipe
-    options = {name: value for name, value in recipe.options.items() if name in stored.options}
-    return dataclasses.replace(recipe, options=options)
 
 
 def _with_data(recipe: Recipe, data: Builder | None) -> Recipe:
@@ -205,18 +134,24 @@ def _with_data(recipe: Recipe, data: Builder | None) -> Recipe:
     return dataclasses.replace(recipe, dataset=data.dataset, data=data.options)
 
 
-def _data(
-    recipe: Recipe,
-    data: Builder | None,
-    source: StrPath | None,
-    data_dir: StrPath | None,
-    wait: bool = False,
+def _builder(
+    recipe: Recipe, data: Builder | None, source: StrPath | None, data_dir: StrPath | None
 ) -> Builder:
     if data is None:
-        return prepared(recipe.dataset, wait, source=source, data_dir=data_dir, **recipe.data)
+        return builder(recipe.dataset, recipe.data, source=source, data_dir=data_dir)
     if source is not None or data_dir is not None:
         raise ValueError("Expected `source` and `data_dir` to be given to the builder itself.")
-    return prepared(data, wait)
+    return data
+
+
+def _check_splits(data: Builder, scored: str, batch_size: int) -> None:
+    for name in "train", "validation", scored:
+        one_of(f"the split of {data.name}", name, data.info.splits)
+    if (count := data.info.splits["train"].num_examples) < batch_size:
+        raise ValueError(
+            f"Expected at least batch_size={batch_size} training examples. {data.name} has "
+            f"{count}: lower it with --set batch_size=..."
+        )
 
 
 def _functional(task: Task, data: Builder) -> keras.Model:
@@ -237,26 +172,3 @@ def _as_figures(scores: Scores) -> Scores:
         method: {name: x if isinstance(x, int) else float(x) for name, x in figures.items()}
         for method, figures in scores.items()
     }
-
-
-def _claim(folder: Path, task: Task, chief: bool) -> None:
-    """Make sure that the folder is this recipe's, so that no other work is overwritten."""
-    config, wanted = folder / _runs.CONFIG, dataclasses.asdict(task.recipe)
-    if config.exists():
-        stored = _runs.recipe(folder)
-        earlier = dataclasses.asdict(
-            type(task)(stored).recipe if stored.task == wanted["task"] else stored
-        )
-        changed = [key for key in wanted if earlier[key] != wanted[key]]
-        if not changed:
-            return
-        if any((folder / name).exists() for name in (_runs.CHECKPOINT, _runs.MODEL)):
-            raise FileExistsError(
-                f"{folder} holds a run with other settings ({', '.join(changed)}). "
-                "Repeat its command to resume it, or choose another --output."
-            )
-    elif chief and folder.exists() and any(folder.glob("[!.]*")):
-        raise FileExistsError(f"{folder} is not empty and holds no run. Choose another --output.")
-    if chief:
-        write_json(config, wanted)
-        _runs.save_loss(task.loss(), folder)

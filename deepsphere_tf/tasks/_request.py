@@ -1,6 +1,8 @@
 """What `predict` was asked."""
 
 import dataclasses
+import functools
+import os
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +27,29 @@ class Request:
     """Those of the task's `predict_options` that were given."""
     failed: dict[Path, str] = dataclasses.field(default_factory=dict)
     """The inputs that got no answer, and why."""
+    protected: list[Path] = dataclasses.field(default_factory=list)
+    """Other files that no result may replace, such as the model's."""
 
     def path_for(self, wanted: Path, source: Path) -> Path:
         """Where one input's result goes: with several inputs, their number and name are added."""
-        if len(self.inputs) == 1:
-            return wanted
-        return wanted.with_stem(f"{wanted.stem}-{self.inputs.index(source) + 1}-{source.stem}")
+        if len(self.inputs) > 1:
+            number = self.inputs.index(source) + 1
+            wanted = wanted.with_stem(f"{wanted.stem}-{number}-{source.stem[:60]}")
+        return self.writable(wanted)
+
+    def writable(self, result: Path) -> Path:
+        """The same path, unless it is an input under any of its names."""
+        if result.is_file() and _identity(result) in self._read_files:
+            raise ValueError(f"{result} is an input: choose another name for the result.")
+        return result
+
+    @functools.cached_property
+    def _read_files(self) -> set[tuple[int, int]]:
+        named = [value for value in self.options.values() if isinstance(value, str | os.PathLike)]
+        paths = [*self.inputs, *self.protected, *named]
+        return {_identity(Path(path)) for path in paths if os.path.isfile(path)}  # noqa: PTH113
+
+
+def _identity(file: Path) -> tuple[int, int]:
+    status = file.stat()
+    return status.st_dev, status.st_ino

@@ -75,8 +75,8 @@ class Task(abc.ABC):
     def loss(self) -> keras.Loss | str:
         """The loss of the network's output."""
 
-    def metrics(self) -> list[keras.Metric | str]:
-        """What to log beside the loss."""
+    def metrics(self) -> Any:
+        """What to log beside the loss: a list, or a list for each named output."""
         return []
 
     def compile_options(self, data: Builder) -> dict[str, Any]:
@@ -103,8 +103,12 @@ class Task(abc.ABC):
         """The files that the user's paths stand for. By default, the paths themselves."""
         return inputs
 
+    def is_answer(self, path: Path) -> bool:
+        """Whether a file is an earlier `output`, which may be replaced even in an input folder."""
+        return False
+
     def answer(self, path: Path, request: Request) -> dict[str, Any]:
-        """The row for one file. A `ValueError` or an `OSError` costs this row alone.
+        """The row for one file. An error costs this row alone.
 
         By default the file is a `.npy` array of the model's input, and the row has its outputs.
         """
@@ -123,10 +127,15 @@ class Task(abc.ABC):
         for path in track(request.inputs, "Predicting", len(request.inputs)):
             try:
                 rows.append({"input": str(path), **self.answer(path, request)})
-            except (OSError, ValueError, tf.errors.InvalidArgumentError) as error:
-                request.failed[path] = str(error) if str(path) in str(error) else f"{path}: {error}"
+            except Exception as error:  # Other libraries' readers raise almost anything.
+                cause = str(error) if isinstance(error, OSError | ValueError) else repr(error)
+                request.failed[path] = cause if str(path) in cause else f"{path}: {cause}"
                 say(f"error: {request.failed[path]}")
-        return pd.DataFrame(rows)
+        # The strings of pandas cannot hold a file name that is not UTF-8.
+        names = pd.Series([row.pop("input") for row in rows], dtype=object)
+        table = pd.DataFrame(rows, names.index)
+        table.insert(0, "input", names)
+        return table
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
         """Batches of pairs: shuffled and augmented for an `epoch`, or else always the same."""

@@ -31,9 +31,10 @@ def rank(
 
 def write_rankings(rankings: Mapping[str, Mapping[str, float]], folder: StrPath) -> None:
     """One file a query, named by its id, with a line `ID DISTANCE` for each result."""
+    for name in set(rankings).union(*rankings.values()):
+        if Path(name).name != name or name == ".." or name.split() != [name]:
+            raise ValueError(f"Expected ids of one word that can name a file. Received {name!r}.")
     for query, results in rankings.items():
-        if Path(query).name != query or query in ("", ".."):
-            raise ValueError(f"Expected ids that can name a file. Received {query!r}.")
         write_text(Path(folder, query), "".join(f"{name} {d:.6f}\n" for name, d in results.items()))
 
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import quote
 
 import keras
 import numpy as np
@@ -14,8 +17,9 @@ import tensorflow as tf
 from scipy import special
 
 import deepsphere_tf as ds
+from deepsphere_tf._support import Skipped, printable
 from deepsphere_tf.graphs import heuristic_width
-from deepsphere_tf.io import meshes
+from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.models.shapes import retrieval
 from deepsphere_tf.tasks import (
@@ -75,11 +79,14 @@ class Shapes(Task):
     def loss(self) -> keras.Loss:
         return ds.losses.MaskedCrossentropy(label_smoothing=self.options.label_smoothing)
 
+    def metrics(self) -> Any:
+        return {"probabilities": [keras.metrics.SparseCategoricalAccuracy("accuracy")]}
+
     def compile_options(self, data: Builder) -> dict[str, Any]:
         return {
             "loss": {"probabilities": self.loss(), "embedding": ds.losses.SemiHardTriplet()},
             "loss_weights": {"probabilities": 1.0, "embedding": self.options.triplet_weight},
-            "metrics": {"probabilities": [keras.metrics.SparseCategoricalAccuracy("accuracy")]},
+            "metrics": self.metrics(),
         }
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
@@ -122,7 +129,7 @@ class Shapes(Task):
 
     def files(self, inputs: list[Path]) -> list[Path]:
         """A folder stands for the meshes below it."""
-        return [mesh for path in inputs for mesh in _meshes_at(path)]
+        return list(dict.fromkeys(mesh for path in inputs for mesh in _meshes_at(path)))
 
     def answer(self, path: Path, request: Request) -> dict[str, Any]:
         sampling = input_sampling(request.model)
@@ -132,27 +139,32 @@ class Shapes(Task):
         label = request.metadata["classes"][best]
         probability = round(float(outputs["probabilities"][0, best]), 4)
         if request.plot:
+            title = printable(f"{path.name}: {label} ({probability:.0%})")
             ds.plot.values(
                 sampling,
                 maps[:, 0],
-                title=f"{path.name}: {label} ({probability:.0%})",
+                title=title.replace("$", r"\$"),
                 label="distance from the sphere to the surface",
                 path=request.path_for(request.plot, path),
             )
         return {"label": label, "probability": probability, "embedding": outputs["embedding"][0]}
 
     def predict(self, request: Request) -> pd.DataFrame:
-        rankings = request.options.get("rankings")
-        if rankings and len({path.stem for path in request.inputs}) < len(request.inputs):
-            raise ValueError(
-                "Expected files with different names: in ranked lists, the name is the id."
-            )
+        folder = request.options.get("rankings")
+        if folder:
+            ids = {_id_of(path) for path in request.inputs}
+            if len(ids) < len(request.inputs):
+                raise ValueError(
+                    "Expected files with different names: in ranked lists, the name is the id."
+                )
+            for name in ids:
+                request.writable(Path(folder, name))
         rows = super().predict(request)
-        if rankings and not rows.empty:
-            ids = [Path(name).stem for name in rows["input"]]
-            lists = retrieval.rank(ids, np.stack(rows["embedding"]), rows["label"].to_numpy())
-            retrieval.write_rankings(lists, rankings)
-        return rows.drop(columns="embedding", errors="ignore").drop_duplicates(ignore_index=True)
+        if folder and not rows.empty:
+            names = [_id_of(Path(name)) for name in rows["input"]]
+            lists = retrieval.rank(names, np.stack(rows["embedding"]), rows["label"].to_numpy())
+            retrieval.write_rankings(lists, folder)
+        return rows.drop(columns="embedding", errors="ignore")
 
     def _graph(self, sampling: ds.Sampling) -> ds.Graph:
         k, normalized = self.options.k, self.options.normalized
@@ -163,10 +175,22 @@ class Shapes(Task):
 
 
 def _meshes_at(path: Path) -> list[Path]:
-    found = sorted(
-        file for file in path.rglob("[!.]*") if file.suffix.lower() in meshes.MESH_SUFFIXES
-    )
+    if not path.is_dir():
+        return [path]
+    found = []
+    with Skipped() as skipped:
+        for file in sorted(path.rglob("[!.]*")):
+            if file.is_file() and archives.single(file).suffix in meshes.MESH_SUFFIXES:
+                found.append(file)
+            elif file.is_symlink() or not file.is_dir():
+                skipped.add(file, "that are no meshes")
     return found or [path]
+
+
+def _id_of(path: Path) -> str:
+    """The file's name as one word. What cannot stand in a list is encoded as in a URL."""
+    plain = (c if c.isprintable() and c != " " else quote(os.fsencode(c)) for c in path.stem)
+    return re.sub(r"^\.", "%2E", "".join(plain))[:200]
 
 
 def _scores(

@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -105,3 +106,16 @@ def test_csv_cells_stay_text(command, tmp_path):
     samples.furniture()["chair"].export(tmp_path / "=1+1.obj")
     command("predict", "shapes_modelnet10", "=1+1.obj", "--output", "labels.csv")
     assert (tmp_path / "labels.csv").read_text().splitlines()[1].startswith("'=1+1.obj,chair,")
+
+
+def test_odd_names_are_one_word_in_ranked_lists(command, tmp_path):
+    (tmp_path / "in").mkdir()
+    text = samples.furniture()["chair"].export(file_type="obj")
+    for name in "my chair.obj", os.fsdecode(b"$\\caf\xe9$.obj"), "notes.txt":
+        (tmp_path / "in" / name).write_text(text)
+    _, err = command("predict", "shapes_modelnet10", "in", "--rankings", "lists", "--plot", "a.png")
+    assert "notes.txt" in err and len(list(tmp_path.glob("a-*.png"))) == 2
+    assert (tmp_path / "lists" / "my%20chair").read_text().split()[::2] == [
+        "my%20chair",
+        "$\\caf%E9$",
+    ]

@@ -1,0 +1,104 @@
+"""Writing a run's model, so that its SavedModel is never another one than `model.keras`."""
+
+from __future__ import annotations
+
+import itertools
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from deepsphere_tf import _serving
+from deepsphere_tf._runs._folder import CONFIG, DATA, METRICS, MODEL, SAVED_MODEL, load_model
+from deepsphere_tf._runs._loss import LOSS
+from deepsphere_tf._support import (
+    CHECKSUMS,
+    LOCK,
+    checksums,
+    digest,
+    mismatches,
+    replacing,
+    say,
+    write_checksums,
+    write_json,
+)
+
+if TYPE_CHECKING:
+    import keras
+
+_STAGING = ".export"
+
+
+def amend(folder: Path, name: str, value: Any) -> None:
+    """Write a JSON file. Of the checksums, only its own is renewed."""
+    write_json(folder / name, value)
+    if name in (listed := _listed(folder)):
+        write_checksums(folder, listed | {name: digest(folder / name)})
+
+
+def save_model(model: keras.Model, folder: Path) -> None:
+    """Store the model, and withdraw the SavedModel and the scores of any other."""
+    listed, file = _listed(folder), folder / MODEL
+    damaged = mismatches(folder, listed)
+    # Runs of 0.1.0 have no DATA, and their checksums may cover an outdated SavedModel.
+    if DATA in listed and not damaged and _same_weights(model, load_model(file)):
+        return
+    with replacing(file) as temporary:
+        model.save(temporary)
+        if MODEL in damaged and file.exists():
+            kept = file.rename(_free_name(folder / "model.unchecked", ".keras"))
+            say(f"{file} did not match its checksum, and is kept as {kept}.")
+        for name in CHECKSUMS, METRICS:
+            (folder / name).unlink(missing_ok=True)
+        _withdraw_saved_model(folder)
+
+
+def finish(
+    folder: Path, served: keras.Model, description: dict[str, Any], metrics: dict[str, Any]
+) -> None:
+    """After `save_model`: add the SavedModel, the scores and the checksums."""
+    if (folder / CHECKSUMS).exists():
+        amend(folder, METRICS, metrics)
+        return
+    _withdraw_saved_model(folder)
+    _serving.export(served, folder / _STAGING, description).rename(folder / SAVED_MODEL)
+    (folder / _STAGING).rmdir()
+    write_json(folder / METRICS, metrics)
+    files = [*(folder / SAVED_MODEL).rglob("*")]
+    files += [folder / name for name in (CONFIG, DATA, LOSS, MODEL, METRICS)]
+    names = [file.relative_to(folder).as_posix() for file in files if file.is_file()]
+    write_checksums(folder, {name: digest(folder / name) for name in names})
+
+
+def set_aside(folder: Path) -> None:
+    """Move a run to a new folder beside its own, which stays and keeps its lock."""
+    kept = _free_name(folder.resolve().with_name(f"{folder.resolve().name}.replaced"))
+    kept.mkdir()
+    # The configuration goes last: until then, a repeat of the command takes up the move.
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name == CONFIG):
+        if entry.name != LOCK:
+            shutil.move(entry, kept)
+    say(f"The earlier run is kept in {kept}.")
+
+
+def _withdraw_saved_model(folder: Path) -> None:
+    shutil.rmtree(folder / _STAGING, ignore_errors=True)
+    if (folder / SAVED_MODEL).exists():
+        shutil.rmtree((folder / SAVED_MODEL).rename(folder / _STAGING))
+
+
+def _listed(folder: Path) -> dict[str, str]:
+    """A list that is absent or damaged vouches for nothing."""
+    try:
+        return checksums(folder)
+    except (OSError, ValueError):
+        return {}
+
+
+def _same_weights(one: keras.Model, other: keras.Model) -> bool:
+    ours, theirs = ([w.tobytes() for w in model.get_weights()] for model in (one, other))
+    return ours == theirs
+
+
+def _free_name(stem: Path, suffix: str = "") -> Path:
+    names = (stem.with_name(f"{stem.name}-{n}{suffix}") for n in itertools.count(1))
+    return next(name for name in names if not name.exists())

@@ -1,0 +1,110 @@
+"""`predict`, from Python and from the command."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from deepsphere_tf import _runs
+from deepsphere_tf._support import StrPath, one_of, say, write_text
+from deepsphere_tf.tasks._finding import task_of
+from deepsphere_tf.tasks._reports import as_text
+from deepsphere_tf.tasks._request import Request
+from deepsphere_tf.tasks._task import Task
+
+_PICTURES = [".png", ".pdf", ".svg", ".jpg"]
+
+
+def predict(
+    model: StrPath,
+    inputs: StrPath | Iterable[StrPath],
+    *,
+    output: StrPath | None = None,
+    plot: StrPath | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Apply a pretrained model or a run to files.
+
+    Args:
+        model: A name from `ds.models.names()`, or the folder of a run.
+        inputs: The files.
+        output: A file for the answers: CSV, or what the model's card names.
+        plot: A file for a picture.
+        **options: The task's own flags, such as `start="2020-03-01"`.
+
+    Returns:
+        The answers. A file that cannot be read is named on standard error and has no row, and
+            `attrs["failed"]` says why.
+
+    Raises:
+        ValueError: If no file could be read.
+    """
+    task, request, rows = _answers(model, inputs, output, plot, options)
+    if request.failed and rows.empty:
+        raise ValueError(" ".join(request.failed.values()))
+    if request.output and not task.writes_output:
+        write_text(request.output, as_text(rows, "csv"))
+    rows.attrs["failed"] = {str(path): why for path, why in request.failed.items()}
+    return rows
+
+
+def show_answers(
+    model: str,
+    inputs: list[Path],
+    output: Path | None,
+    plot: Path | None,
+    options: dict[str, Any],
+    json: bool,
+) -> bool:
+    """`predict` for the command. Returns whether every file got its answer."""
+    task, request, rows = _answers(model, inputs, output, plot, options)
+    if not rows.empty:
+        if request.output and not task.writes_output:
+            write_text(request.output, as_text(rows, "json" if json else "csv"))
+            say(f"Wrote {len(rows)} rows to {request.output}.")
+        else:
+            sys.stdout.write(as_text(rows, "json" if json else task.screen_form))
+    return not request.failed
+
+
+def _answers(
+    model: StrPath,
+    inputs: StrPath | Iterable[StrPath],
+    output: StrPath | None,
+    plot: StrPath | None,
+    options: dict[str, Any],
+) -> tuple[Task, Request, pd.DataFrame]:
+    folder = _runs.find(model)
+    task, metadata = task_of(_runs.recipe(folder)), _runs.metadata(folder)
+    if foreign := sorted(options.keys() - task.predict_options):
+        raise ValueError(f"{task.recipe.model} does not take --{foreign[0]}.")
+    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+    output, plot = (None if path is None else Path(path) for path in (output, plot))
+    if plot:
+        one_of("the ending of --plot", plot.suffix.lower(), _PICTURES)
+    for result in filter(None, [output, plot]):
+        others = [*paths, *([plot] if plot and result is not plot else [])]
+        if os.path.realpath(result) in map(os.path.realpath, others):
+            raise ValueError(f"{result} is an input or the picture: choose another name for it.")
+    files = task.files(paths)
+    served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
+    protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output)]
+    request = Request(served, metadata, files, output, plot, options, protected=protected)
+    for result in filter(None, [output, plot]):
+        request.writable(result)
+    if "warning" in metadata:
+        say(f"Warning: {metadata['warning']}")
+    return task, request, task.predict(request)
+
+
+def _read_in_folders(task: Task, inputs: list[Path], output: Path | None) -> list[Path]:
+    """All in a folder that a task reads whole is input, except for its own earlier answers."""
+    if output is None or not output.is_file() or task.is_answer(output):
+        return []
+    walks = (os.walk(path, followlinks=True) for path in inputs)
+    return [Path(root, name) for walk in walks for root, _, names in walk for name in names]

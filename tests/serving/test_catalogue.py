@@ -1,0 +1,93 @@
+"""`export` adds a model's new version, and nothing else."""
+
+import errno
+import os
+import shutil
+from pathlib import Path
+
+import keras
+import pytest
+import tensorflow as tf
+
+import deepsphere_tf as ds
+from deepsphere_tf._serving import _catalogue
+from deepsphere_tf._support import digest
+
+
+def save(path, outputs=1):
+    Path(path).parent.mkdir(exist_ok=True)
+    keras.Sequential([keras.Input((2,)), keras.layers.Dense(outputs)]).save(path)
+    return Path(path).read_bytes()
+
+
+def versions(name):
+    return sorted(version.name for version in Path("serving", name).iterdir())
+
+
+def retrained(name, folder, like=None):
+    """A copy of a zoo model that counts as another, without the cost of training."""
+    run = Path(shutil.copytree(ds.models.saved_model_path(like or name).parent, Path(folder, name)))
+    (run / "SHA256SUMS").unlink()
+    with (run / "1" / "saved_model.pb").open("a") as graph:
+        graph.write(folder)
+    return run
+
+
+def test_a_repeat_adds_nothing_and_an_older_model_does_not_come_back(command):
+    first = save("m.keras")
+    command("export", "m.keras")
+    command("export", "m.keras")
+    assert versions("m") == ["1"]
+    save("m.keras")
+    command("export", "m.keras")
+    Path("m.keras").write_bytes(first)
+    assert "keeps to serving/m/2" in command("export", "m.keras")[1] and versions("m") == ["1", "2"]
+
+
+def test_another_model_needs_its_own_name(command):
+    save("a/model.keras"), save("b/model.keras"), save("c/model.keras", outputs=2)
+    assert "both be served" in command("export", "a/model.keras", "b/model.keras", status=1)[1]
+    command("export", "a/model.keras")
+    assert "--name model to replace" in command("export", "b/model.keras", status=1)[1]
+    assert "other outputs" in command("export", "c/model.keras", "--name", "model", status=1)[1]
+    command("export", "b/model.keras", "--name", "model")
+    command("export", "c/model.keras", "--name", "wide")
+    assert (versions("model"), versions("wide")) == (["1", "2"], ["1"])
+
+
+@pytest.mark.parametrize("zoo_first", [False, True])
+def test_the_zoo_never_replaces_a_retrained_model(zoo_first, command):
+    if zoo_first:
+        command("export", "ghcn_tmax")
+    run = retrained("ghcn_tmax", "runs")
+    command("export", run)
+    command("export")
+    assert digest(Path("serving/ghcn_tmax", versions("ghcn_tmax")[-1])) == digest(run / "1")
+    other = retrained("ghcn_tmax", "others", like="ghcn_day_from_temperature")
+    assert "another model" in command("export", other, status=1)[1]
+
+
+def test_the_zoo_follows_that_of_the_first_release(command, monkeypatch):
+    old = shutil.copytree(retrained("ghcn_tmax", "old") / "1", Path("serving/ghcn_tmax/1"))
+    assert "a model of your own" in command("export", "ghcn_tmax", status=1)[1]
+    monkeypatch.setattr(_catalogue, "_FIRST_ZOO", (digest(old / "saved_model.pb")[:16],))
+    command("export", "ghcn_tmax")
+    assert versions("ghcn_tmax") == ["1", "2"]
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.98])
+def test_a_damaged_model_is_named(share, command):
+    data = bytearray(save("m.keras"))
+    data[int(share * len(data)) : int(share * len(data)) + 100] = b"\xff" * 100
+    Path("m.keras").write_bytes(data)
+    assert "error: m.keras is truncated or damaged" in command("export", "m.keras", status=1)[1]
+
+
+def test_a_full_disk_gives_a_message_and_no_version(command, monkeypatch):
+    def full(*_, **__):
+        raise tf.errors.ResourceExhaustedError(None, None, f"x; {os.strerror(errno.ENOSPC)}")
+
+    save("m.keras")
+    monkeypatch.setattr(tf.saved_model, "save", full)
+    assert "Make room" in command("export", "m.keras", status=1)[1]
+    assert not Path("serving/m").exists()
