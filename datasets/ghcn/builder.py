@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import tensorflow_datasets as tfds
 from etils import epath
 
 from deepsphere_tf._support import say
-from deepsphere_tf.datasets.ghcn.observations import (
-    HISTORY_DAYS,
-    Observations,
-    histories,
-    read_observations,
-)
+from deepsphere_tf.datasets.ghcn.download import NOAA, download
+from deepsphere_tf.datasets.ghcn.observations import read_observations
+from deepsphere_tf.datasets.ghcn.readings import ELEMENTS
+from deepsphere_tf.datasets.ghcn.series import HISTORY_DAYS, Observations
 from deepsphere_tf.datasets.ghcn.stations import is_station_list
 from deepsphere_tf.io import tables
 from deepsphere_tf.tasks import Builder, array
-
-NOAA = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
-
-_ELEMENTS = ["TMAX", "TMIN", "PRCP"]
 
 
 @dataclasses.dataclass
@@ -42,12 +38,8 @@ class GhcnConfig(tfds.core.BuilderConfig):
     def boundaries(self) -> np.ndarray:
         """The four days between which the three splits lie."""
         names = ["start", "validation_start", "test_start", "end"]
-        days = np.array([tables.parse_date(name, getattr(self, name)) for name in names]) + [
-            0,
-            0,
-            0,
-            1,
-        ]
+        days = np.array([tables.parse_date(name, getattr(self, name)) for name in names])
+        days[-1] += 1
         if (np.diff(days).astype(int) <= 0).any():
             received = ", ".join(f"{name}={getattr(self, name)}" for name in names)
             raise ValueError(f"Expected the dates of the splits in order. Received {received}.")
@@ -69,7 +61,7 @@ class Ghcn(Builder):
             "date": tfds.features.Text(),
             "day_of_year": array((2,)),
             "tmax_history": array((None, HISTORY_DAYS)),
-            **{element.lower(): array((None, 1)) for element in _ELEMENTS},
+            **{element.lower(): array((None, 1)) for element in ELEMENTS},
         }
         return self.make_info(
             features,
@@ -80,91 +72,77 @@ class Ghcn(Builder):
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
         config = self.builder_config
         days = config.boundaries()
-        sources = self._local_files(dl_manager) or self._download(dl_manager, days)
-        found = read_observations(
-            sources, _ELEMENTS, days[0] - HISTORY_DAYS, days[-1] - 1, config.units
-        )
-        if found.stations is None:
+        period = days[0] - HISTORY_DAYS, days[-1] - 1
+        sources = self._local_files(dl_manager) or download(dl_manager, *period)
+        found = read_observations(sources, ELEMENTS, *period, config.units)
+        if (listed := found.stations) is None:
             raise FileNotFoundError(
                 f"{sources[0]}: expected ghcnd-stations.txt, with the stations' positions, beside "
                 f"the daily files. It is at {NOAA}/ghcnd-stations.txt."
             )
-        spans = [
-            slice(*(bounds - found.dates[0]).astype(int)) for bounds in np.c_[days[:-1], days[1:]]
-        ]
-        stations = self._choose_stations(found, spans[0])
-        tables = {element.lower(): found.table(element, stations) for element in _ELEMENTS}
-        positions = found.stations.loc[stations]
+        spans = itertools.starmap(slice, itertools.pairwise((days - period[0]).astype(int)))
+        splits = dict(zip(["train", "validation", "test"], spans, strict=True))
+        stations = self._choose_stations(found, listed.index, splits["train"])
+        positions = listed.loc[stations]
         self.metadata.update(
             stations=stations,
             lat=positions.lat.tolist(),
             lon=positions.lon.tolist(),
             elevation=positions.elevation.fillna(0).tolist(),
-            statistics={name: _statistics(table[spans[0]]) for name, table in tables.items()},
+            statistics={
+                element.lower(): _statistics(*_sums(found, element, stations, splits["train"]))
+                for element in ELEMENTS
+            },
         )
-        splits = dict(zip(["train", "validation", "test"], spans, strict=True))
         for name, span in splits.items():
-            if np.isnan(tables["tmax"][span]).all():
+            if not _sums(found, "TMAX", stations, span)[0].any():
                 raise ValueError(
                     f"{sources[0]} has no TMAX from {found.dates[span][0]} to "
                     f"{found.dates[span][-1]}, "
                     f"the {name} split. Set start, validation_start, test_start and end to fit it."
                 )
         return {
-            name: self._generate_examples(found.dates, tables, span)
-            for name, span in splits.items()
+            name: self._generate_examples(found, stations, span) for name, span in splits.items()
         }
 
     def _generate_examples(
-        self, dates: np.ndarray, tables: dict[str, np.ndarray], span: slice
+        self, found: Observations, stations: list[str], span: slice
     ) -> Iterator[tuple[str, dict[str, Any]]]:
-        past = histories(tables["tmax"])
-        for day in range(span.start, span.stop):
-            if not np.isnan(tables["tmax"][day]).all():
+        windows = (found.windows(element, stations, span, HISTORY_DAYS) for element in ELEMENTS)
+        for (date, tmax), (_, tmin), (_, prcp) in zip(*windows, strict=True):
+            if not np.isnan(tmax[:, -1]).all():
                 example = {
-                    "date": str(dates[day]),
-                    "day_of_year": day_of_year(dates[day]),
-                    "tmax_history": past[day - HISTORY_DAYS],
-                    **{name: table[day, :, None] for name, table in tables.items()},
+                    "date": str(date),
+                    "day_of_year": day_of_year(date),
+                    "tmax_history": tmax[:, :-1],
+                    "tmax": tmax[:, -1:],
+                    "tmin": tmin[:, -1:],
+                    "prcp": prcp[:, -1:],
                 }
-                yield str(dates[day]), example
+                yield str(date), example
+
+    def source_files(self, source: Path) -> list[Path]:
+        """A single file needs the station list beside it."""
+        beside = sorted(source.parent.iterdir()) if source.is_file() else []
+        return [source, *(f for f in beside if is_station_list(f.name) and f != source)]
 
     def _local_files(self, dl_manager: tfds.download.DownloadManager) -> list[Path]:
         """The source, or the manual folder if that has a station list."""
         try:
-            folder = self.source_path(dl_manager)
+            source = self.source_path(dl_manager)
         except FileNotFoundError:
             return []
-        if folder.is_file():
-            return [folder, *(f for f in folder.parent.iterdir() if is_station_list(f.name))]
-        has_list = any(is_station_list(file.name) for file in folder.iterdir())
-        return [folder] if self.source or has_list else []
+        if self.source or any(is_station_list(file.name) for file in source.iterdir()):
+            return self.source_files(source)
+        return []
 
-    def _download(self, dl_manager: tfds.download.DownloadManager, days: np.ndarray) -> list[Path]:
-        first, last = (days[[0, -1]] - [0, 1]).astype("datetime64[Y]")
-        names = ["ghcnd-stations.txt", *(f"by_year/{y}.csv.gz" for y in np.arange(first, last + 1))]
-        files = dl_manager.download([f"{NOAA}/{name}" for name in names])
-        # TFDS names downloads by a hash, and our readers go by the name.
-        folder = Path(files[0]).parent / "ghcn_by_name"
-        folder.mkdir(exist_ok=True)
-        links = [folder / Path(name).name for name in names]
-        for link, file in zip(links, files, strict=True):
-            link.unlink(missing_ok=True)
-            link.hardlink_to(file)
-        return links
-
-    def _choose_stations(self, found: Observations, training: slice) -> list[str]:
-        assert found.stations is not None
-        least = self.builder_config.min_coverage
-        covered = [
-            station
-            for station, series in sorted(found.series.items())
-            if (share := np.isfinite(series[0, training]).mean()) >= least and share > 0
-        ]
-        placed = [station for station in covered if station in found.stations.index]
+    def _choose_stations(self, found: Observations, listed: pd.Index, training: slice) -> list[str]:
+        least, reporting = self.builder_config.min_coverage, sorted(found.reporting())
+        shares = _sums(found, "TMAX", reporting, training)[0] / (training.stop - training.start)
+        covered = list(itertools.compress(reporting, (shares >= least) & (shares > 0)))
+        placed = [station for station in covered if station in listed]
         say(
-            f"{len(placed)} of {len(found.series)} stations kept: "
-            f"{len(found.series) - len(covered)} "
+            f"{len(placed)} of {len(reporting)} stations kept: {len(reporting) - len(covered)} "
             f"have too few training days, and {len(covered) - len(placed)} are not in the list."
         )
         if not placed:
@@ -183,12 +161,21 @@ def day_of_year(date: np.datetime64) -> np.ndarray:
     return np.array([np.sin(angle), np.cos(angle)], np.float32)
 
 
-def _statistics(values: np.ndarray) -> dict[str, Any]:
-    """Of `(days, stations)`. A station that never reports gets the overall mean."""
-    known = np.ma.masked_invalid(values.astype(np.float64))
-    mean, std = (float(known.mean()), float(known.std())) if known.count() else (0.0, 1.0)
+def _sums(found: Observations, element: str, stations: list[str], days: slice) -> np.ndarray:
+    """`(3, stations)`: the number of values on these days, their sum, and that of their squares."""
+    sums = np.zeros((3, len(stations)))
+    for span in found.spans(days):
+        values = found.table(element, stations, span).astype(np.float64)
+        sums += [np.isfinite(values).sum(0), np.nansum(values, 0), np.nansum(values**2, 0)]
+    return sums
+
+
+def _statistics(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> dict[str, Any]:
+    """A station that never reports gets the overall mean."""
+    mean, mean_square = (float(total.sum() / (counts.sum() or 1)) for total in (sums, squares))
+    variance = mean_square - mean**2
     return {
         "mean": mean,
-        "std": std or 1.0,
-        "station_mean": known.mean(0).filled(mean).round(3).tolist(),
+        "std": variance**0.5 if variance > 1e-9 else 1.0,
+        "station_mean": np.where(counts, sums / np.maximum(counts, 1), mean).round(3).tolist(),
     }

@@ -107,30 +107,21 @@ class DayOfYear(StationTask):
         }
 
     def predict(self, request: Request) -> pd.DataFrame:
-        model, metadata = request.model, request.metadata
-        element = self.options.element.upper()
-        dates, values = self._read(request, metadata["stations"], element, 0)
-        reporting = np.isfinite(values).sum(axis=1)
-        dates, values = dates[reporting > 0], values[reporting > 0]
-        sine, cosine = model.predict(values[..., None], batch_size=4, verbose=0).T
-        passed = np.floor(np.arctan2(sine, cosine) / (2 * np.pi) * 365 + 0.5).astype(int) % 365
-        guesses = [
-            f"{datetime.date(2001, 1, 1) + datetime.timedelta(int(n)):%d %B}" for n in passed
-        ]
-        rows = {
-            "date": dates.astype(str),
-            "stations": reporting[reporting > 0],
-            "day_of_year": passed + 1,
-        }
+        element, rows = self.options.element.upper(), []
+        for date, values in self._read(request, element):
+            sine, cosine = request.model.predict_on_batch(values[None])[0]
+            passed = int(np.floor(np.arctan2(sine, cosine) / (2 * np.pi) * 365 + 0.5)) % 365
+            guess = f"{datetime.date(2001, 1, 1) + datetime.timedelta(passed):%d %B}"
+            rows.append((str(date), np.isfinite(values).sum(), passed + 1, guess))
         if request.plot:
             ds.plot.values(
-                input_sampling(model),
-                values[-1],
-                title=f"{dates[-1]} looks like {guesses[-1]}",
-                label=f"{element} ({metadata['units']})",
+                input_sampling(request.model),
+                values[:, 0],
+                title=f"{date} looks like {guess}",
+                label=f"{element} ({request.metadata['units']})",
                 path=request.plot,
             )
-        return pd.DataFrame({**rows, "looks_like": guesses})
+        return pd.DataFrame(rows, columns=["date", "stations", "day_of_year", "looks_like"])
 
 
 def _days_off(targets: np.ndarray, outputs: np.ndarray) -> float:

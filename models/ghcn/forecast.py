@@ -12,8 +12,7 @@ import tensorflow as tf
 from keras import ops
 
 import deepsphere_tf as ds
-from deepsphere_tf._support import say, track
-from deepsphere_tf.datasets.ghcn import HISTORY_DAYS, histories
+from deepsphere_tf.datasets.ghcn import HISTORY_DAYS
 from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.models.ghcn.stations import StationOptions, StationTask, regression_scores
 from deepsphere_tf.tasks import Builder, Request, Scores
@@ -92,33 +91,22 @@ class Forecast(StationTask):
         }
 
     def predict(self, request: Request) -> pd.DataFrame:
-        model, metadata = request.model, request.metadata
-        stations = np.array(metadata["stations"])
-        dates, values = self._read(request, metadata["stations"], "TMAX", HISTORY_DAYS)
-        past = histories(values)
-        forecasts = np.full(past.shape[:2], np.nan)
-        # A station without one reading in the five days gets no forecast.
-        informed = np.isfinite(past).any(axis=2)
-        days = np.flatnonzero(informed.any(axis=1))
-        if not days.size:
-            raise ValueError(f"The files have no TMAX in the five days before {dates[-1]}.")
-        if len(days) < len(dates):
-            say(
-                f"{len(dates) - len(days)} days have no reading in the five before, and no "
-                "forecast."
+        stations, rows = np.array(request.metadata["stations"]), []
+        for date, past in self._read(request, "TMAX", HISTORY_DAYS):
+            # A station without one reading in the five days gets no forecast.
+            informed = np.isfinite(past).any(axis=1)
+            answer = request.model.predict_on_batch(past[None])[0, :, 0].astype(float)
+            tmax = answer[informed].round(2)
+            rows.append(
+                pd.DataFrame({"station": stations[informed], "date": str(date), "tmax": tmax})
             )
-        for day in track(days, "Forecasting", len(days)):
-            answer = model.predict_on_batch(past[day, None])[0, :, 0]
-            forecasts[day, informed[day]] = answer[informed[day]]
-        day, station = informed.nonzero()
-        rows = {"station": stations[station], "date": dates[day].astype(str)}
         if request.plot:
             ds.plot.values(
-                input_sampling(model),
-                forecasts[days[-1]],
-                title=f"Forecast for {dates[days[-1]]}",
+                input_sampling(request.model),
+                np.where(informed, answer, np.nan),
+                title=f"Forecast for {date}",
                 label="maximum temperature (°C)",
                 cmap="RdYlBu_r",
                 path=request.plot,
             )
-        return pd.DataFrame({**rows, "tmax": forecasts[informed].round(2)})
+        return pd.concat(rows, ignore_index=True)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 
 import deepsphere_tf as ds
-from deepsphere_tf._support import say
-from deepsphere_tf.datasets.ghcn import read_observations
+from deepsphere_tf._support import say, track
+from deepsphere_tf.datasets.ghcn import is_answer, read_observations
 from deepsphere_tf.io import tables
 from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.tasks import Builder, Request, Task
@@ -37,6 +39,9 @@ class StationTask(Task):
     def loss(self) -> keras.Loss:
         return ds.losses.MaskedMeanSquaredError()
 
+    def is_answer(self, path: Path) -> bool:
+        return is_answer(path)
+
     def _graph(self, data: Builder) -> ds.Graph:
         stations = ds.Points(data.metadata["lat"], data.metadata["lon"])
         return ds.Graph(stations, self.options.k, normalized=self.options.normalized)
@@ -61,9 +66,12 @@ class StationTask(Task):
 
     @staticmethod
     def _read(
-        request: Request, stations: list[str], element: str, before: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The dates asked for, and `(days, stations)` values that begin `before` days earlier."""
+        request: Request, element: str, history: int = 0
+    ) -> Iterator[tuple[np.datetime64, np.ndarray]]:
+        """Each date asked for, with `(stations, days)` values: its own, or those of its `history`.
+
+        Dates without any value are left out.
+        """
         if "start" not in request.options:
             raise ValueError("Expected --start DATE, the first day to answer for.")
         start = tables.parse_date("--start", request.options["start"])
@@ -72,20 +80,39 @@ class StationTask(Task):
             raise ValueError(
                 f"Expected --end within 100 years after --start. Received {start} to {end}."
             )
-        units = request.options.get("units")
-        found = read_observations(request.inputs, [element], start - before, end, units)
-        matched = len(found.series.keys() & set(stations))
-        say(
-            f"Stations: {matched} of the model's {len(stations)} have {element} in this period, "
-            f"{len(stations) - matched} are absent, and {len(found.series) - matched} in the "
-            "files are unknown to the model."
+        stations, units = request.metadata["stations"], request.options.get("units")
+        lead = min(history, 1)  # A forecast's values end on the day before.
+        period, before = (start - history, end - lead), history - lead
+        found = read_observations(request.inputs, [element], *period, units, request.failed)
+        for why in request.failed.values():
+            say(f"error: {why}")
+        _match(found.reporting(), stations, element)
+        asked = int((end - start).astype(int)) + 1
+        windows = found.windows(element, stations, slice(before, before + asked), before)
+        answered = 0
+        for date, values in track(windows, "Predicting"):
+            if np.isfinite(values).any():
+                answered += 1
+                yield date + lead, values
+        needed = f"{element} in the {history} days before" if history else element
+        if not answered:
+            raise ValueError(f"The files have no {needed} for any date from {start} to {end}.")
+        if answered < asked:
+            say(f"{asked - answered} of the {asked} dates have no {needed}, and get no answer.")
+
+
+def _match(reporting: set[str], stations: list[str], element: str) -> None:
+    matched = len(reporting & set(stations))
+    say(
+        f"Stations: {matched} of the model's {len(stations)} have {element} in this period, "
+        f"{len(stations) - matched} are absent, and {len(reporting) - matched} in the "
+        "files are unknown to the model."
+    )
+    if not matched:
+        raise ValueError(
+            f"Expected some of the model's stations, such as {stations[0]}. The files have "
+            f"only others, such as {min(reporting)}."
         )
-        if not matched:
-            raise ValueError(
-                f"Expected some of the model's stations, such as {stations[0]}. The files have "
-                f"only others, such as {min(found.series)}."
-            )
-        return np.arange(start, end + 1), found.table(element, stations)
 
 
 def regression_scores(targets: np.ndarray, outputs: np.ndarray) -> dict[str, float]:

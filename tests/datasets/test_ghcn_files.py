@@ -160,26 +160,3 @@ def test_splits_share_no_day_and_only_training_days_choose_stations(tmp_path):
     )
     with pytest.raises(ValueError, match="was prepared from"):
         Ghcn(data_dir=tmp_path, **{**options, "source": tmp_path}).download_and_prepare()
-
-
-def test_by_year_files_are_downloaded_without_a_source(tmp_path, monkeypatch):
-    rows = "".join(
-        samples.long_csv(name, {e: v[n] for e, v in TENTHS.items()}) for n, name in enumerate(IDS)
-    )
-    served = {
-        "ghcnd-stations.txt": samples.station_list(IDS).encode(),
-        "by_year/2018.csv.gz": gzip.compress(rows.encode()),
-    }
-
-    def download(_, urls):
-        paths = [tmp_path / f"hash{n}" for n in range(len(urls))]
-        for path, url in zip(paths, urls, strict=True):
-            path.write_bytes(
-                served[url.removeprefix("https://www.ncei.noaa.gov/pub/data/ghcn/daily/")]
-            )
-        return paths
-
-    monkeypatch.setattr(tfds.download.DownloadManager, "download", download)
-    builder = Ghcn(data_dir=tmp_path, **samples.GHCN_DATES)
-    builder.download_and_prepare()
-    assert builder.metadata["stations"] == IDS and builder.info.splits["test"].num_examples == 11

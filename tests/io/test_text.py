@@ -14,6 +14,8 @@ import deepsphere_tf as ds
 from deepsphere_tf.io import _archives
 from deepsphere_tf.io._tables import _dates, _text
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 TABLE = "name,lat,lon,rain\nZ\u00fcrich,47.37,8.54,1.5\nLima,-12.05,-77.04,\n"
 
 VARIANTS = {

@@ -102,6 +102,24 @@ def test_published_forecast_matches_stations_by_id(command, tmp_path):
     assert abs(expected - np.nanmean(history[0, chosen], axis=1)).max() < 8
 
 
+def test_a_repeated_forecast_goes_on_past_a_bad_file_and_its_own_answers(command, tmp_path):
+    good, bad = ds.models.metadata("ghcn_tmax")["stations"][:2]
+    (folder := tmp_path / "in").mkdir()
+    (folder / "good.csv").write_text(samples.long_csv(good, {"TMAX": np.array([200, 220, 210])}))
+    (folder / "bad.csv").write_text(samples.long_csv(bad, FIRST)[:-7])
+    options = {"start": "1950-01-01", "end": "2049-01-01", "units": "celsius"}
+    rows = ds.tasks.predict("ghcn_tmax", folder, output=folder / "out.csv", **options)
+    assert set(rows["station"]) == {good} and list(rows.attrs["failed"]) == [
+        str(folder / "bad.csv")
+    ]
+    assert rows["date"].tolist() == [f"2018-08-0{day}" for day in range(2, 9)]
+    first = (folder / "out.csv").read_text()
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    _, err = command("predict", "ghcn_tmax", "in", *flags, "--output", "in/out.csv", status=1)
+    assert "error: in/bad.csv" in err and "Wrote 7 rows" in err
+    assert (folder / "out.csv").read_text() == first
+
+
 def test_published_forecast_meets_its_target_on_real_data(real_data, command):
     scores = json.loads(
         command(
