@@ -73,6 +73,7 @@ def _read_fits(
         return str(which).upper() in (str(hdu.number), hdu.word("EXTNAME"))
 
     hdus = read_hdus(stream, wanted)
+    stated: str | None
     if hdus[0].word("PIXTYPE") == "HEALSPARSE":
         if len(hdus) < 2:
             raise ValueError("it is truncated: a HealSparse file needs a second HDU, the map.")

@@ -76,10 +76,8 @@ def _blocks(sparse: Hdu, count: int, length: int) -> Iterator[tuple[list[Column]
         if width or sparse.get("BITPACK"):
             bits = np.unpackbits(part.raw.astype(np.uint8), bitorder="little").reshape(length, -1)
             part = Column(bits, "BIT" if width else "")
-        yield (
-            part.bands(),
-            _is_valid(part, 0 if width else sentinel).reshape(length, -1).any(axis=1),
-        )
+        valid = _is_valid(part, 0 if width else sentinel).reshape(length, -1)
+        yield part.bands(), valid.max(axis=1)
 
 
 def _record_blocks(

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import healpy
 import numpy as np
-from numpy.typing import ArrayLike
 
 from deepsphere_tf._support import is_missing
 from deepsphere_tf.io._skies._cells import FINEST, Cells, is_nested_nside
@@ -19,8 +18,8 @@ _VOTES = 3  # Along each side of a pixel, where a finer mask's pixels do not nes
 _CHUNK = 2**22
 
 
-def kept_by_array(mask: ArrayLike, sky: Healpix) -> np.ndarray:
-    values = np.ma.asarray(mask)
+def kept_by_array(mask: object, sky: Healpix) -> np.ndarray:
+    values: np.ma.MaskedArray = np.ma.asarray(mask)
     if values.shape not in ((sky.size,), (sky.size, 1)):
         raise ValueError(f"Expected a mask of {sky.size} values. Received {values.shape}.")
     return ((values.data > 0.5) & ~is_missing(values)).ravel()

@@ -122,8 +122,8 @@ def _from_uniq(uniq: np.ndarray) -> Cells:
         )
     nsides = 2 ** np.arange(FINEST.bit_length())
     nside = nsides[np.searchsorted(4 * nsides**2, uniq, "right") - 1]
-    starts = (uniq - 4 * nside**2) * area_of(nside)
-    return Cells(starts, starts + area_of(nside), int(nside.max()))
+    pixels, areas = uniq - 4 * nside**2, (FINEST // nside) ** 2
+    return Cells(pixels * areas, (pixels + 1) * areas, int(nside.max()))
 
 
 def _from_ranges(numbers: np.ndarray) -> Cells:
