@@ -35,11 +35,19 @@ CHANNELS = {
 }
 MEANS, STDS = np.array([figures[1:] for figures in CHANNELS.values()]).T
 
+OTHER_MEASURES = {
+    **dict.fromkeys(["TMQ", "PRECT"], ("water",)),
+    **dict.fromkeys(["Z1000", "Z200", "ZBOT"], ("geopotential",)),
+}
+"""Water may come as a depth or as a mass, and a height as a geopotential."""
+
 _SMOOTH_CHANNELS = [list(CHANNELS).index(name) for name in ("TMQ", "T500", "TS", "TREFHT", "Z200")]
 _MAX_ROUGHNESS = 0.3
+_FEWEST_VERTICES = 500  # Within a smaller region, neighbours differ as much as any two.
+_REORDER = "Reorder the vertices to ds.Icosahedral(5).xyz."
 
 
-def check_vertex_order(fields: np.ndarray, label: str) -> None:
+def check_vertex_order(fields: np.ndarray, label: str, advice: str = _REORDER) -> None:
     """Raise unless neighbours on the graph have similar weather.
 
     Roughness is the mean squared difference along the edges over that between any two vertices:
@@ -47,12 +55,14 @@ def check_vertex_order(fields: np.ndarray, label: str) -> None:
     """
     starts, ends = _edges()
     smooth = np.ma.masked_invalid(fields[:, _SMOOTH_CHANNELS].astype(np.float64))
+    if smooth.count(axis=0).max() < _FEWEST_VERTICES:
+        return
     roughness = np.ma.median(((smooth[starts] - smooth[ends]) ** 2).mean(0) / (2 * smooth.var(0)))
     if roughness > _MAX_ROUGHNESS:
         raise ValueError(
             f"{label}: the vertex order looks wrong. Expected temperature and moisture to be "
             f"smooth over the graph (roughness under {_MAX_ROUGHNESS}). Received {roughness:.2f}, "
-            "where shuffled values give 1. Reorder the vertices to ds.Icosahedral(5).xyz."
+            f"where shuffled values give 1. {advice}"
         )
 
 

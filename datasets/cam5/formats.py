@@ -8,162 +8,184 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from deepsphere_tf._support import one_of, optional_module
+from deepsphere_tf._support import optional_module
 from deepsphere_tf.datasets.cam5.fields import (
     CHANNELS,
     CLASSES,
     LONGITUDE_OFFSET,
+    OTHER_MEASURES,
     SAMPLING,
     check_vertex_order,
 )
-from deepsphere_tf.io import from_grid, grids, read_npy
+from deepsphere_tf.io import grids, read_npy
 
 _MAX_NPZ_BYTES = 2**26
-_MAX_GRID_POINTS = 2**26  # Of one channel at one time. CAM5 has under 2**20.
+_SNAPSHOT_BYTES = 4 * SAMPLING.size * len(CHANNELS)
+_STEPS_AT_ONCE = 16
+_VALUES_AT_ONCE = 2**26
 
 
 @dataclasses.dataclass
 class Weather:
-    """The snapshots in a file."""
+    """Snapshots."""
 
     fields: np.ndarray
-    """`(times, 10242, 16)`."""
+    """`(times, 10242, 16)`, in the units of `CHANNELS`."""
     labels: np.ndarray | None
     """`(times, 10242)`, with -1 where a label is missing."""
-    grid: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """The file's latitude and longitude coordinates, by their names, if it has a grid."""
-    time: Any = None
-    """The file's time coordinate, if it has one."""
+
+
+@dataclasses.dataclass
+class WeatherFile:
+    """An open file."""
+
+    read: Callable[[slice], Weather]
+    """Some of its steps."""
+    steps: grids.Steps = dataclasses.field(default_factory=grids.Steps)
+    grid: grids.Grid | None = None
+    """None if its values lie on the vertices."""
+    bounds: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Of its coordinates."""
+
+    def __iter__(self) -> Iterator[Weather]:
+        starts = range(0, self.steps.count, _STEPS_AT_ONCE)
+        return (self.read(slice(start, start + _STEPS_AT_ONCE)) for start in starts)
 
 
 def read(file: Path | IO[bytes], suffix: str, label: str) -> Weather:
-    """Read an npz, h5 or netCDF file, and check that its fields are smooth over the graph."""
-    readers = {
-        ".npz": _read_npz,
-        ".h5": _read_h5,
-        ".hdf5": _read_h5,
-        ".nc": _read_netcdf,
-        ".nc4": _read_netcdf,
-    }
-    with _naming(label):
-        weather = readers[one_of("the file's ending", suffix.lower(), readers)](file)
-        if weather.labels is not None and not np.isin(weather.labels, [-1, 0, 1, 2]).all():
-            raise ValueError(
-                f"expected the labels 0, 1 and 2. Received {np.unique(weather.labels)}."
-            )
-    for snapshot in weather.fields:
-        check_vertex_order(snapshot, label)
-    return weather
+    """All the snapshots of an npz, h5 or netCDF file."""
+    with opened(file, suffix, label) as weather:
+        return weather.read(slice(None))
 
 
 @contextlib.contextmanager
-def _naming(label: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{label}: {error}") from error
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{label}: no such file.") from None
-    except (OSError, EOFError, zipfile.BadZipFile) as error:
-        raise OSError(f"{label} is truncated, damaged or of another format ({error}).") from error
+def opened(file: Path | IO[bytes], suffix: str, label: str) -> Iterator[WeatherFile]:
+    """A file to read a few steps at a time. Any but an npz file is told by its contents."""
+    if suffix.lower() == ".npz":
+        weather = _read_npz(file, label)
+        yield WeatherFile(lambda _: weather)
+    else:
+        with grids.open_file(file, label) as stored:
+            with grids.naming(label):
+                gridded = _gridded(stored)
+            yield gridded
 
 
-def _read_npz(file: Path | IO[bytes]) -> Weather:
-    with zipfile.ZipFile(file) as archive:
-        arrays = {
-            name: read_npy(archive.open(f"{name}.npy"), name, _MAX_NPZ_BYTES)
-            for name in ("data", "labels")
-            if f"{name}.npy" in archive.namelist()
-        }
-    if "data" not in arrays:
-        raise ValueError("expected an array named `data`.")
-    fields = _channels_first(arrays["data"], 2)
-    if fields.shape[1] != SAMPLING.size:
-        raise ValueError(
-            f"expected the {SAMPLING.size} vertices of level 5. Received {fields.shape[1]}."
-        )
-    labels = arrays.get("labels")
-    if labels is not None:
-        if labels.shape != (len(CLASSES), SAMPLING.size):
+def _read_npz(file: Path | IO[bytes], label: str) -> Weather:
+    arrays = {}
+    with grids.seekable(file) as stream, grids.parsing(label), zipfile.ZipFile(stream) as archive:
+        for entry in archive.infolist():
+            # The index has no checksum. Opening a member compares the two copies of its name.
+            with archive.open(entry) as member:
+                if entry.comment:
+                    raise zipfile.BadZipFile("its index is garbled")
+                if entry.filename in ("data.npy", "labels.npy"):
+                    arrays[entry.filename] = read_npy(member, entry.filename, _MAX_NPZ_BYTES)
+    with grids.naming(label):
+        if "data.npy" not in arrays:
+            raise ValueError("expected an array named `data`.")
+        data = arrays["data.npy"]
+        fields = np.moveaxis(grids.decoded(data), _channel_axis(data.shape, 2), -1)
+        if len(fields) != SAMPLING.size:
             raise ValueError(
-                f"expected one-hot `labels` of shape (3, 10242). Received {labels.shape}."
+                f"expected the {SAMPLING.size} vertices of level 5. Received {len(fields)}."
             )
-        labels = np.where(labels.any(axis=0), labels.argmax(axis=0), -1)[None]
-    return Weather(fields.T[None].astype(np.float32), labels)
+        labels = _from_one_hot(arrays["labels.npy"])[None] if "labels.npy" in arrays else None
+    check_vertex_order(fields, label)
+    return Weather(fields[None].astype(np.float32), labels)
 
 
-def _read_h5(file: Path | IO[bytes]) -> Weather:
-    xarray = optional_module("xarray", "climate")
-    with optional_module("h5py", "climate").File(file, "r") as stored:
-        if "climate/data" not in stored:
-            raise ValueError("expected the array `climate/data`, as DeepCAM's files have.")
-        _check_grid_size(stored["climate/data"].size // len(CHANNELS))
-        data = _channels_first(stored["climate/data"][()], 3)
-        # The files carry no coordinates. This is CAM5's grid, as ClimateNet's files state it.
-        rows, columns = data.shape[1:]
-        grid = {"lat": np.linspace(-90, 90, rows), "lon": np.arange(columns) * 360 / columns}
-        variables = dict(zip(CHANNELS, data, strict=True))
-        if "climate/labels" in stored:
-            if stored["climate/labels"].shape != (rows, columns):
-                raise ValueError(f"expected `climate/labels` of shape {rows, columns}.")
-            variables["LABELS"] = stored["climate/labels"][()]
-    return _regridded(xarray.Dataset({k: (list(grid), v) for k, v in variables.items()}, grid))
+def _from_one_hot(stored: np.ndarray) -> np.ndarray:
+    if stored.shape != (len(CLASSES), SAMPLING.size):
+        raise ValueError(f"expected one-hot `labels` of shape (3, 10242). Received {stored.shape}.")
+    scores = grids.decoded(stored)
+    one_winner = np.sum(scores == scores.max(axis=0), axis=0) == 1
+    return np.where(one_winner & (scores.min(axis=0) >= 0), scores.argmax(axis=0), -1)
 
 
-def _read_netcdf(file: Path | IO[bytes]) -> Weather:
-    xarray = optional_module("xarray", "climate")
-    with file.open("rb") if isinstance(file, Path) else file as stream:
-        engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
-        stream.seek(0)
-        # CAM5's calendar has no leap days; the times are only copied, so they stay undecoded.
-        with xarray.open_dataset(stream, engine=engine, decode_times=False) as dataset:
-            return _regridded(dataset)
+def _gridded(file: grids.GridFile) -> WeatherFile:
+    is_deepcam = file.find("climate/data") is not None
+    fields = _deepcam_fields(file) if is_deepcam else _named_fields(file)
+    conversions = {
+        name: grids.conversion(fields[name], unit, OTHER_MEASURES.get(name, ()))
+        for name, (unit, *_) in CHANNELS.items()
+        if grids.stated_units(fields[name])
+    }
+    # Models have learned from values at the vertices: a mean over each cell would be smoother.
+    series = grids.Series(fields, SAMPLING, file.label, average=False, turn=LONGITUDE_OFFSET)
+    file.check_claim(f"{series.steps.count} steps", series.steps.count * _SNAPSHOT_BYTES)
+
+    def read_steps(steps: slice) -> Weather:
+        count = len(range(series.steps.count)[steps])
+        values = np.empty((count, SAMPLING.size, len(CHANNELS)), np.float32)
+        for number, name in enumerate(CHANNELS):
+            factor, offset = conversions.get(name, (1, 0))
+            values[..., number] = series.read(name, steps) * factor + offset
+        for snapshot in values:
+            check_vertex_order(snapshot, file.label, "Check that its values fit its grid.")
+        if "LABELS" not in fields:
+            return Weather(values, None)
+        labels = np.nan_to_num(series.read("LABELS", steps, labels=True), nan=-1)
+        if not np.isin(labels, [-1, 0, 1, 2]).all():
+            raise ValueError(
+                f"{file.label}: expected the labels 0, 1 and 2. Received {np.unique(labels)}."
+            )
+        return Weather(values, labels.astype(int))
+
+    grid = series.grids["TMQ"]
+    return WeatherFile(
+        read_steps, series.steps, grid, file.bounds(series.steps.coords | grid.coords)
+    )
 
 
-def _regridded(dataset: Any) -> Weather:
-    variables = {str(name).upper(): variable for name, variable in dataset.data_vars.items()}
-    if missing := [name for name in CHANNELS if name not in variables]:
-        raise ValueError(f"expected all 16 channels. Missing: {', '.join(missing)}.")
-    first = variables["TMQ"]
-    lat, lon = grids.grid_dimensions(first)
-    _check_grid_size(first.sizes[lat] * first.sizes[lon])
-    others = [d for d in first.dims if d not in (lat, lon) and (first.sizes[d] > 1 or d == "time")]
-    if len(others) > 1:
-        raise ValueError(f"expected the dimensions (time, lat, lon). Received {first.dims}.")
-    steps = [{others[0]: n} for n in range(first.sizes[others[0]])] if others else [{}]
-
-    def sampled(name: str) -> np.ndarray:
-        field = variables[name].assign_coords({lon: first[lon].astype(float) - LONGITUDE_OFFSET})
-        snapshots = [field.isel(step, missing_dims="ignore").squeeze() for step in steps]
-        if snapshots[0].ndim != 2:
-            raise ValueError(f"expected {name} on one level. It has the dimensions {field.dims}.")
-        return np.array([from_grid(one, SAMPLING, labels=name == "LABELS") for one in snapshots])
-
-    fields = np.stack([sampled(name) for name in CHANNELS], axis=-1, dtype=np.float32)
-    labels = np.nan_to_num(sampled("LABELS"), nan=-1) if "LABELS" in variables else None
-    time = first[others[0]].load() if others else None
-    return Weather(fields, labels, {lat: first[lat].load(), lon: first[lon].load()}, time)
-
-
-def _channels_first(data: np.ndarray, rank: int) -> np.ndarray:
-    if data.ndim == rank and len(data) != len(CHANNELS) and data.shape[-1] == len(CHANNELS):
-        return np.moveaxis(data, -1, 0)
-    if data.ndim != rank or len(data) != len(CHANNELS):
+def _named_fields(file: grids.GridFile) -> dict[str, Any]:
+    if missing := [name for name in CHANNELS if not file.find(name)]:
         raise ValueError(
-            f"expected the 16 channels {' '.join(CHANNELS)}. Received the shape {data.shape}, "
+            "expected all 16 channels by name, or `climate/data` as in DeepCAM's files. "
+            f"Missing: {', '.join(missing)}."
+        )
+    fields = {name: file.field(name) for name in (*CHANNELS, "LABELS") if file.find(name)}
+    for name, field in fields.items():
+        if str(field.attrs.get("standard_name")).startswith(("grid_", "x_wind", "y_wind")):
+            raise ValueError(
+                f"expected winds to the true east and north. {name} is along the grid's own axes: "
+                f"its standard_name is {field.attrs['standard_name']}."
+            )
+    return fields
+
+
+def _deepcam_fields(file: grids.GridFile) -> dict[str, Any]:
+    """The authors put the channels first; MLPerf puts them last, and names the labels otherwise."""
+    data = file.field("climate/data").variable
+    axis = data.dims[_channel_axis(data.shape, 3)]
+    if data.size <= _VALUES_AT_ONCE:
+        data.load()  # Interleaved channels are slow to read one by one.
+    variables = {name: data.isel({axis: number}) for number, name in enumerate(CHANNELS)}
+    rows, columns = shape = variables["TMQ"].shape
+    if path := file.find("climate/labels") or file.find("climate/labels_0"):
+        variables["LABELS"] = file.field(path).variable
+        if variables["LABELS"].shape != shape:
+            raise ValueError(
+                f"expected `{path}` of shape {shape}. Received {variables['LABELS'].shape}."
+            )
+    # The files carry no coordinates. This is CAM5's grid, as ClimateNet's files state it.
+    grid = {"lat": np.linspace(-90, 90, rows), "lon": np.arange(columns) * 360 / columns}
+    for variable in variables.values():
+        variable.dims = tuple(grid)
+        variable.attrs.pop("units", None)  # One attribute cannot speak for sixteen channels.
+    return dict(optional_module("xarray", "climate").Dataset(variables, grid).data_vars)
+
+
+def _channel_axis(shape: tuple[int, ...], rank: int) -> int:
+    if len(shape) != rank or len(CHANNELS) not in (shape[0], shape[-1]):
+        raise ValueError(
+            f"expected the 16 channels {' '.join(CHANNELS)}. Received the shape {shape}, "
             "and this format does not name its channels."
         )
-    return data
-
-
-def _check_grid_size(points: int) -> None:
-    if points > _MAX_GRID_POINTS:
-        raise ValueError(
-            f"expected a grid of at most {_MAX_GRID_POINTS} points. It claims {points}."
-        )
+    return 0 if shape[0] == len(CHANNELS) else -1

@@ -1,14 +1,16 @@
-"""From users' weather files to masks in netCDF, on the input's own grid."""
+"""From users' weather files to masks in netCDF, on the input's own grid and times."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import keras
 import numpy as np
 
 import deepsphere_tf as ds
-from deepsphere_tf._support import optional_module, replacing, say
+from deepsphere_tf._support import optional_module, printable, say
 from deepsphere_tf.datasets.cam5 import (
     CHANNELS,
     CLASSES,
@@ -18,46 +20,60 @@ from deepsphere_tf.datasets.cam5 import (
     STDS,
     formats,
 )
+from deepsphere_tf.io import grids
 from deepsphere_tf.tasks import Request
+
+_FLAGS = {
+    "flag_values": np.arange(len(CLASSES), dtype=np.int8),
+    "flag_meanings": " ".join(CLASSES),
+    "valid_min": np.int8(0),
+    "comment": "-1 is missing",
+}
+_OUTPUTS = {
+    "mask": grids.Output(np.int8, _FLAGS),
+    "probability": grids.Output(np.float32, {}, ("class",)),
+}
 
 
 def answer(path: Path, request: Request) -> dict[str, Any]:
     """Write a file's masks to `--output`, by default NAME_storms.nc, and give their sizes."""
-    model, warning = request.model, request.metadata.get("warning")
-    weather = formats.read(path, path.suffix, str(path))
-    _check_channels(path, weather.fields)
-    probabilities = model.predict(weather.fields, batch_size=8, verbose=0)
-    probabilities[np.isnan(weather.fields).all(axis=2)] = np.nan
-    output = request.path_for(request.output or Path(f"{path.stem}_storms.nc"), path)
-    dataset = _as_dataset(probabilities, weather)
-    dataset.attrs.update(
-        source=path.name, model=model.name, **({"warning": warning} if warning else {})
+    unpacked = path.with_suffix("") if path.suffix.lower() in (".gz", ".xz", ".bz2") else path
+    output = request.path_for(request.output or Path(f"{unpacked.stem}_storms.nc"), path)
+    picture = request.plot and request.path_for(request.plot, path)
+    name, warning = printable(path.name), request.metadata.get("warning")
+    attrs = {"source": name, "model": request.model.name} | (
+        {"warning": warning} if warning else {}
     )
-    with replacing(output) as temporary:
-        compressed = {name: {"zlib": True} for name in dataset.data_vars}
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=compressed)
-    mask = _mask(probabilities, axis=2)
-    if request.plot:
-        # The icosahedron is turned against the Earth: see LONGITUDE_OFFSET.
-        globe = ds.Equiangular(360, 720)
-        lat, lon = globe.lat[:: globe.nlon], globe.lon[: globe.nlon] - LONGITUDE_OFFSET
-        ds.plot.values(
-            globe,
-            ds.io.to_grid(mask[0], SAMPLING, lat, lon).values.ravel(),
-            title=f"{path.name}{' (model trained on synthetic storms)' if warning else ''}",
-            classes=CLASSES,
-            path=request.path_for(request.plot, path),
-        )
-    shares = {name: round(float(np.mean(mask == n)), 5) for n, name in enumerate(CLASSES) if n}
-    return {"output": str(output), **shares}
+    shares = np.zeros(len(CLASSES))
+    with formats.opened(path, unpacked.suffix, str(path)) as file:
+        grid, extras = file.grid or _vertices(), {**file.bounds, "class": CLASSES}
+        back = file.grid and grids.onto_grid(SAMPLING, grid.turned(-LONGITUDE_OFFSET))
+        with grids.writing(output, _OUTPUTS, grid, file.steps, extras, attrs) as write:
+            for step, probabilities in enumerate(_predictions(path, file, request.model)):
+                placed, mask = back(probabilities) if back else probabilities, _mask(probabilities)
+                write(step, {"mask": _mask(placed), "probability": placed})
+                shares += [np.mean(mask == n) / file.steps.count for n in range(len(CLASSES))]
+                if not step:
+                    first = mask
+    if picture:
+        _plot(first, f"{name}{' (model trained on synthetic storms)' if warning else ''}", picture)
+    storms = {title: round(float(shares[n]), 5) for n, title in enumerate(CLASSES) if n}
+    return {"output": str(output), **storms}
 
 
-def _check_channels(path: Path, fields: np.ndarray) -> None:
-    means = np.ma.masked_invalid(fields).mean(axis=(0, 1), dtype=np.float64).filled(np.nan)
-    if empty := [name for name, mean in zip(CHANNELS, means, strict=True) if np.isnan(mean)]:
+def _predictions(path: Path, file: formats.WeatherFile, model: keras.Model) -> Iterator[np.ndarray]:
+    """`(classes, vertices)` for each step. The channels are checked once all have been seen."""
+    sums, counts = np.zeros((2, len(CHANNELS)))
+    for weather in file:
+        for fields in weather.fields:
+            there = ~np.isnan(fields)
+            sums, counts = sums + np.nansum(fields, 0, np.float64), counts + there.sum(axis=0)
+            yield np.where(there.any(axis=1), model.predict_on_batch(fields[None])[0].T, np.nan)
+    if empty := [name for name, count in zip(CHANNELS, counts, strict=True) if not count]:
         raise ValueError(
             f"{path}: expected all 16 channels. Without any value: {', '.join(empty)}."
         )
+    means = sums / counts
     for (name, (unit, usual, _)), mean, off in zip(
         CHANNELS.items(), means, abs(means - MEANS) > 5 * STDS, strict=True
     ):
@@ -68,40 +84,21 @@ def _check_channels(path: Path, fields: np.ndarray) -> None:
             )
 
 
-def _mask(probabilities: np.ndarray, axis: int) -> np.ndarray:
-    return np.where(np.isnan(probabilities).any(axis), -1, probabilities.argmax(axis)).astype(
-        np.int8
-    )
+def _mask(probabilities: np.ndarray) -> np.ndarray:
+    missing = np.isnan(probabilities).any(axis=0)
+    return np.where(missing, -1, probabilities.argmax(axis=0)).astype(np.int8)
 
 
-def _as_dataset(probabilities: np.ndarray, weather: formats.Weather) -> Any:
-    by_class = probabilities.transpose(0, 2, 1)
-    if weather.grid:
-        lat, lon = (axis.values for axis in weather.grid.values())
-        by_class = ds.io.to_grid(by_class, SAMPLING, lat, lon - LONGITUDE_OFFSET).values
-        space = list(weather.grid)
-        coordinates = {name: axis.variable for name, axis in weather.grid.items()}
-    else:
-        space = ["vertex"]
-        coordinates = {
-            "lat": (space, SAMPLING.lat),
-            "lon": (space, (SAMPLING.lon + LONGITUDE_OFFSET) % 360),
-        }
-    time = "time" if weather.time is None else weather.time.name
-    flags = {
-        "flag_values": np.arange(3, dtype=np.int8),
-        "flag_meanings": " ".join(CLASSES),
-        "comment": "-1 is missing",
-    }
-    dataset = optional_module("xarray", "climate").Dataset(
-        {
-            "mask": ([time, *space], _mask(by_class, axis=1), flags),
-            "probability": ([time, "class", *space], by_class),
-        },
-        {**coordinates, "class": CLASSES},
-    )
-    return (
-        dataset.squeeze(time)
-        if weather.time is None
-        else dataset.assign_coords({time: weather.time.variable})
-    )
+def _vertices() -> grids.Grid:
+    lat, lon = SAMPLING.lat, (SAMPLING.lon + LONGITUDE_OFFSET) % 360
+    along = optional_module("xarray", "climate").Variable
+    coords = {"lat": along("vertex", lat), "lon": along("vertex", lon)}
+    return grids.Grid(("vertex",), lat, lon, coords)
+
+
+def _plot(mask: np.ndarray, title: str, path: Path) -> None:
+    # The icosahedron is turned against the Earth: see LONGITUDE_OFFSET.
+    globe = ds.Equiangular(360, 720)
+    lat, lon = globe.lat[:: globe.nlon], globe.lon[: globe.nlon] - LONGITUDE_OFFSET
+    values = ds.io.to_grid(mask, SAMPLING, lat, lon).values.ravel()
+    ds.plot.values(globe, values, title=title, classes=CLASSES, path=path)

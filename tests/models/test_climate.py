@@ -1,4 +1,7 @@
+import gzip
 import json
+import tracemalloc
+import types
 
 import numpy as np
 import pytest
@@ -9,6 +12,8 @@ import deepsphere_tf as ds
 from deepsphere_tf.datasets.cam5 import synthetic
 from deepsphere_tf.datasets.cam5.fields import CHANNELS, SAMPLING
 from deepsphere_tf.models.climate.architectures import encoder_decoder
+from deepsphere_tf.models.climate.files import answer
+from deepsphere_tf.tasks import Request
 
 
 @pytest.mark.parametrize(
@@ -91,3 +96,78 @@ def test_predict_takes_every_format_and_names_a_missing_channel(command, tmp_pat
         written[2]["time"].values.tolist() == [0.5, 1.5]
         and written[2]["time"].attrs["calendar"] == "noleap"
     )
+
+
+def moisture_model(fields):
+    """A river wherever there is more water vapour than usual."""
+    return np.eye(3, dtype=np.float32)[2 * (fields[..., 0] > CHANNELS["TMQ"][1])]
+
+
+def answered(path):
+    model = types.SimpleNamespace(name="moisture", predict_on_batch=moisture_model)
+    return answer(path, Request(model, {}, [path], path.with_name("out.nc")))["output"]
+
+
+def coarse(days):
+    steps = [samples.cam5_dataset(day).isel(lat=np.s_[::5], lon=np.s_[::4]) for day in days]
+    return xarray.concat(steps, "time").drop_vars("LABELS")
+
+
+@pytest.mark.parametrize(
+    "layout", ["series", "one valid_time", "scalar", "expver", "ncol", "rotated"]
+)
+def test_answers_keep_the_inputs_times_and_coordinates(layout, tmp_path):
+    given = coarse(range(18 if layout == "series" else 2))
+    given["time"].attrs.update(calendar="360_day", bounds="time_bnds")
+    if layout == "one valid_time":
+        given = given.isel(time=[1]).rename(time="valid_time", lat="latitude", lon="longitude")
+    elif layout == "scalar":
+        given = given.isel(time=1)
+    elif layout == "ncol":
+        given = given.stack(ncol=["lat", "lon"]).reset_index("ncol")
+    elif layout == "rotated":
+        pole = {"grid_north_pole_latitude": 30.0, "grid_north_pole_longitude": 10.0}
+        mapping = (), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole}
+        given = given.rename(lat="rlat", lon="rlon").assign_coords(pole=mapping)
+        for name in CHANNELS:
+            given[name].attrs["grid_mapping"] = "pole"
+    expected = given["TMQ"]
+    if layout == "expver":
+        given = given.where(given.time == xarray.DataArray([0.5, 1.5], {"expver": [1, 5]}))
+    time = given["valid_time" if "valid_time" in given else "time"]
+    given["time_bnds"] = (*time.dims, "nv"), np.add.outer(time.values, [-0.5, 0.5])
+    (tmp_path / "in.nc.gz").write_bytes(gzip.compress(given.to_netcdf(engine="scipy"), 1))
+
+    masks = xarray.load_dataset(answered(tmp_path / "in.nc.gz"), decode_times=False)
+    assert masks["mask"].dims == expected.dims and set(masks["mask"].coords) == set(expected.coords)
+    for name in (*expected.coords, "time_bnds"):
+        assert masks[name].variable.identical(given[name].variable)
+    clear = abs(expected.values - CHANNELS["TMQ"][1]) > 1
+    assert np.array_equal(
+        masks["mask"].values[clear], 2 * (expected.values > CHANNELS["TMQ"][1])[clear]
+    )
+
+
+def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("deepsphere_tf.datasets.cam5.formats._STEPS_AT_ONCE", 2)
+    coarse([0]).to_netcdf(tmp_path / "in.nc", engine="scipy")
+    answered(tmp_path / "in.nc")  # Fills the caches, which tracing would slow down.
+    peaks = []
+    for steps in 4, 10:
+        xarray.concat([samples.cam5_dataset()] * steps, "time").to_netcdf(
+            tmp_path / "in.nc", engine="scipy"
+        )
+        tracemalloc.start()
+        answered(tmp_path / "in.nc")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < 6 * 50_000  # A step has 940 kB of input and 180 kB of output.
+
+
+def test_a_refusal_at_the_last_step_leaves_no_output(tmp_path):
+    given = coarse(range(2))
+    given["T200"][:] = np.nan
+    given.to_netcdf(tmp_path / "in.nc", engine="scipy")
+    with pytest.raises(ValueError, match="in.nc.*Without any value: T200"):
+        answered(tmp_path / "in.nc")
+    assert [file.name for file in tmp_path.iterdir()] == ["in.nc"]

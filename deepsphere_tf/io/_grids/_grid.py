@@ -1,0 +1,73 @@
+"""Where the points of a field lie."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from deepsphere_tf.samplings import to_xyz
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    """Positions in degrees. Grids are equal when they have the same points in the same order."""
+
+    dims: tuple[str, ...]
+    lat: np.ndarray
+    """Of each row of a rectilinear grid, or else of each point; NaN where that is unknown."""
+    lon: np.ndarray
+    coords: dict[str, xarray.Variable]
+    """The coordinates as they were given, to be written beside values on this grid."""
+    pole: tuple[float, float, float] | None = None
+    """If rotated: its pole's latitude and longitude, and its own longitude of the true pole."""
+
+    @property
+    def rectilinear(self) -> bool:
+        return self.lat.ndim < len(self.dims)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.lat), len(self.lon)) if self.rectilinear else self.lat.shape
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What a variable on this grid must say of it."""
+        mappings = [name for name, c in self.coords.items() if "grid_mapping_name" in c.attrs]
+        return {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
+
+    @property
+    def rotation(self) -> np.ndarray:
+        """The matrix that takes the grid's own directions to true ones."""
+        if self.pole is None:
+            return np.eye(3)
+        lat, lon, spin = self.pole
+        return Rotation.from_euler("ZYZ", [lon + 180, lat - 90, -spin], degrees=True).as_matrix()
+
+    def directions(self) -> np.ndarray:
+        """True unit vectors, `(points, 3)`."""
+        lat = self.lat[:, None] if self.rectilinear else self.lat
+        return to_xyz(lat, self.lon).reshape(-1, 3) @ self.rotation.T
+
+    def turned(self, degrees: float) -> Grid:
+        """The same grid, moved east."""
+        if self.pole is None:
+            return dataclasses.replace(self, lon=self.lon + degrees)
+        return dataclasses.replace(self, pole=(self.pole[0], self.pole[1] + degrees, self.pole[2]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @functools.cached_property
+    def _key(self) -> tuple:
+        return self.shape, self.pole, hashlib.sha256(np.append(self.lat, self.lon).data).digest()

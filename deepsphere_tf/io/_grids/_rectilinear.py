@@ -1,0 +1,123 @@
+"""The geometry of a grid of rows and columns, about the true pole or a rotated one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from deepsphere_tf.io._grids._grid import Grid
+from deepsphere_tf.samplings import Sampling, to_xyz
+
+_WIDEST_STEP = 3.5  # In the steps around it. What is wider is outside the grid.
+_WIDEST_SEAM = 30  # Degrees. A coarse regional grid also lacks only a few columns.
+
+
+class Rectilinear:
+    """Bilinear. A global grid wraps, and a pole that it lacks takes the last ring's mean."""
+
+    def __init__(self, grid: Grid) -> None:
+        lat, self._rows = np.unique(grid.lat, return_index=True)
+        lon, self._columns = np.unique(grid.lon % 360, return_index=True)
+        if min(len(lat), len(lon)) < 2 or np.isnan(lat[-1] + lon[-1]):
+            raise ValueError(
+                "Expected at least two latitudes and two longitudes, and none missing. Received "
+                f"{len(lat)} from {lat[0]} to {lat[-1]}, and {len(lon)} from {lon[0]} to {lon[-1]}."
+            )
+        self._grid = grid
+        steps = np.diff(lon, append=lon[0] + 360)
+        joined = _joined(steps, np.pad(steps, 1, "wrap"))
+        if steps.max() > max(_WIDEST_SEAM, 1.499 * np.sort(steps)[-2]):
+            joined[steps.argmax()] = False
+        self._lon = _Axis(np.append(lon, lon[0] + 360), joined)
+
+        steps = np.diff(lat)
+        caps = np.array([lat[0] + 90, 90 - lat[-1]])
+        south, north = joined.all() & (caps > 1e-3) & (caps <= 1.01 * steps[[0, -1]])
+        poles = np.where([south, north], 90, 180) * [-1, 1]  # Out of reach, unless closed.
+        self._lat = _Axis(
+            np.r_[poles[0], lat, poles[1]],
+            np.r_[south, _joined(steps, np.pad(steps, 1)), north],
+        )
+
+        halves = self._lat.half_steps()
+        halves[[0, -1]] *= [1 + south, 1 + north]  # The last ring's cells reach the pole.
+        self._bands = np.sin(np.radians(np.clip([lat - halves[:-1], lat + halves[1:]], -90, 90)))
+        halves = self._lon.half_steps()
+        self._sectors = np.array([lon - np.roll(halves, 1), lon + halves])
+
+    @property
+    def cell_area(self) -> float:
+        """Of the cell that a random place lies in."""
+        heights, widths = np.diff(self._bands, axis=0), np.radians(np.diff(self._sectors, axis=0))
+        return (heights**2).sum() / heights.sum() * (widths**2).sum() / widths.sum()
+
+    def interpolation(self, sampling: Sampling) -> tuple[sparse.csr_array, np.ndarray]:
+        """The weights `(pixels, points)`, and each pixel's nearest point, or -1 if outside."""
+        lat, lon = sampling.lat, sampling.lon
+        if self._grid.pole is not None:
+            x, y, z = (sampling.xyz @ self._grid.rotation).T
+            lat, lon = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        west = self._lon.lines[0]
+        row, up = self._lat.bracket(lat)
+        column, across = self._lon.bracket(west + (lon - west + 1e-9) % 360 - 1e-9)
+        rows, columns = row - 1 + np.c_[[0, 0, 1, 1]], column + np.c_[[0, 1, 0, 1]]
+        shares = np.nan_to_num(np.stack([1 - up, up])[:, None] * [1 - across, across]).reshape(
+            4, -1
+        )
+        points = self._points(np.clip(rows, 0, len(self._rows) - 1), columns % len(self._columns))
+        pixels = np.broadcast_to(np.arange(sampling.size), points.shape)
+
+        shape, ring = (sampling.size, np.prod(self._grid.shape)), np.arange(len(self._columns))
+        real = (rows >= 0) & (rows < len(self._rows))
+        weights = sparse.csr_array((shares[real], (pixels[real], points[real])), shape)
+        for beyond, last in (-1, 0), (len(self._rows), -1):
+            share = np.sum(shares * (rows == beyond), axis=0)[:, None] / len(ring)
+            mean = np.ones(len(ring)), (0 * ring, self._points(last, ring))
+            weights += sparse.csr_array(share) @ sparse.csr_array(mean, (1, shape[1]))
+        nearest = points[shares.argmax(axis=0), pixels[0]]
+        return weights, np.where(shares.any(axis=0), nearest, -1)
+
+    def pieces(self, cuts: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each cell in `cuts` by `cuts` parts, by rows: their directions, areas and points."""
+        middles = (np.arange(cuts) + 0.5) / cuts
+        heights, widths = np.diff(self._bands, axis=0).T, np.diff(self._sectors, axis=0).T
+        lat = np.degrees(np.arcsin(self._bands[0, :, None] + heights * middles)).reshape(-1, 1)
+        lon = (self._sectors[0, :, None] + widths * middles).ravel()
+        columns, count = np.arange(len(lon)) // cuts, 1 + 2**20 // len(lon)
+        for start in range(0, len(lat), count):
+            rows = np.arange(start, min(start + count, len(lat))) // cuts
+            directions = to_xyz(lat[start : start + count], lon).reshape(-1, 3)
+            yield (
+                directions @ self._grid.rotation.T,
+                (heights[rows] * widths[columns, 0]).ravel(),
+                self._points(rows[:, None], columns).ravel(),
+            )
+
+    def _points(self, rows: np.ndarray | int, columns: np.ndarray) -> np.ndarray:
+        return self._rows[rows] * self._grid.shape[1] + self._columns[columns]
+
+
+class _Axis:
+    """Rising lines, and for each step between them whether it belongs to the grid."""
+
+    def __init__(self, lines: np.ndarray, joined: np.ndarray) -> None:
+        self.lines, self._joined, self._steps = lines, joined, np.diff(lines)
+        self._usual = np.median(self._steps[joined])
+
+    def bracket(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The line below each position, and the share of the way to the next; NaN if outside."""
+        below = np.clip(np.searchsorted(self.lines, at) - 1, 0, len(self._steps) - 1)
+        share = np.clip((at - self.lines[below]) / self._steps[below], 0, 1)
+        on_line = np.minimum(share, 1 - share) * self._steps[below] <= 1e-3 * self._usual
+        return below, np.where(self._joined[below], share, np.where(on_line, share.round(), np.nan))
+
+    def half_steps(self) -> np.ndarray:
+        """How far cells reach into each step, from either side."""
+        return np.where(self._joined, self._steps, np.minimum(self._steps, self._usual)) / 2
+
+
+def _joined(steps: np.ndarray, padded: np.ndarray) -> np.ndarray:
+    usual = np.quantile(steps, 0.9, method="lower")
+    return steps <= _WIDEST_STEP * np.maximum(usual, np.maximum(padded[:-2], padded[2:]))

@@ -1,0 +1,129 @@
+"""What stored numbers mean: packing, fill values, valid ranges and ERA5's versions."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from deepsphere_tf._support import is_missing
+
+if TYPE_CHECKING:
+    import xarray
+
+VERSIONS = "expver"
+
+_UNDECLARED_FILL = 1e30  # Models also fill with 1e35 or 1e36, and do not always say so.
+_DEFAULT_FILLS = {
+    "i1": -127, "i2": -32767, "i4": -(2**31) + 1, "i8": -(2**63) + 2,
+    "u1": 255, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2,
+}  # fmt: skip
+
+
+def described(field: Any) -> dict[str, Any]:
+    """The attributes, with those that xarray moves to the encoding when it decodes."""
+    return {**getattr(field, "encoding", {}), **getattr(field, "attrs", {})}
+
+
+def holds_labels(field: Any) -> bool:
+    """Whether it was stored as whole numbers that are not packed."""
+    said = described(field)
+    whole = np.dtype(getattr(field, "encoding", {}).get("dtype", field.dtype)).kind in "iub"
+    return whole and "scale_factor" not in said and said.get("add_offset", 0) % 1 == 0
+
+
+def decoded(field: Any, ranged: bool = True) -> np.ndarray:
+    """Floats with NaN where missing, from an array or a `DataArray`, decoded by xarray or not."""
+    given = field.values if hasattr(field, "attrs") else field
+    if given.dtype.kind not in "fiub":
+        raise ValueError(f"Expected plain numbers. Received {given.dtype}.")
+    missing, values = is_missing(given), np.ma.getdata(given, subok=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if hasattr(field, "attrs"):
+            values, declared = _unpacked(field, values, ranged)
+            missing = missing | declared
+        values = values.astype(np.result_type(values, np.float32), copy=False)
+        return np.where(missing | (abs(values) > _UNDECLARED_FILL), np.nan, values)
+
+
+def merged(field: xarray.DataArray) -> np.ndarray:
+    """Decoded, with ERA5's final and preliminary versions as one. Each has what the other lacks."""
+    values = decoded(field)
+    if VERSIONS not in field.dims:
+        return values
+    axis = field.get_axis_num(VERSIONS)
+    low, high = np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)
+    if (differs := high - low > 1e-6 * abs(high)).any():
+        raise ValueError(
+            f"Expected the versions of {field.name or 'the field'} along {VERSIONS} to fill each "
+            f"other's gaps, but they disagree: {low[differs][0]:g} and {high[differs][0]:g} at one "
+            f"point. Choose one, as with .isel({VERSIONS}=0)."
+        )
+    return high
+
+
+def _unpacked(field: Any, values: np.ndarray, ranged: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The physical values, and where netCDF's conventions call them missing."""
+    said = described(field)
+    stored = np.dtype(field.encoding.get("dtype", values.dtype))
+    unsigned = stored.kind == "i" and str(said.get("_Unsigned")).lower() == "true"
+
+    def stated(key: str, numbers: Any = ()) -> np.ndarray:
+        numbers = np.ravel(numbers if said.get(key) is None else said[key])
+        if numbers.dtype.kind not in "fiub":
+            numbers = _parsed(key, numbers)
+        if unsigned and numbers.dtype.kind == "i":
+            return numbers.astype(stored).astype(f"u{stored.itemsize}")
+        return numbers
+
+    if unsigned and values.dtype.kind == "i":
+        values = values.astype(f"u{stored.itemsize}")
+    scale, offset = _one(stated("scale_factor", 1)), _one(stated("add_offset", 0))
+    raw, packed = values, (scale, offset) != (1, 0)
+    if packed and field.attrs.keys() & {"scale_factor", "add_offset"}:
+        values = (raw * np.float64(scale) + offset).astype(np.result_type(raw, np.float32))
+    elif packed:
+        raw = (values - np.float64(offset)) / scale
+        raw = raw.astype(stored) if stored.kind == "f" else np.rint(raw)
+
+    default = _DEFAULT_FILLS.get(stored.str[1:], ())
+    limited = said.keys() & {"valid_range", "valid_max"}
+    if stored == np.uint8 and (limited or "dtype" not in field.encoding):
+        default = ()  # White in a picture.
+    missing = is_missing(raw)
+    for fill in (*stated("_FillValue", default), *stated("missing_value")):
+        # The attribute's type is often wider than the variable's.
+        missing |= raw == (fill.astype(stored) if stored.kind == "f" else fill)
+
+    outside = np.zeros_like(missing)
+    for key, side, beyond in (
+        ("valid_min", slice(1), np.less),
+        ("valid_max", slice(1, 2), np.greater),
+    ):
+        for bound in (*stated(key), *stated("valid_range")[side]) if ranged else ():
+            if packed and stored.kind != "f" and bound.dtype.kind == "f":
+                # Bounds of the unpacked type are physical. Packing moves a value by half a step.
+                outside |= beyond(values, bound) & (abs(values - bound) > 0.51 * abs(scale))
+            else:
+                outside |= beyond(raw, bound.astype(stored) if stored.kind == "f" else bound)
+    if (outside | missing).all() and np.unique(values[~missing]).size > 1:
+        warnings.warn(
+            f"Every value of {field.name or 'the field'} is outside its valid range, and so is "
+            "missing. If it was rescaled, remove valid_range, valid_min and valid_max.",
+            stacklevel=2,
+        )
+    return values, missing | outside
+
+
+def _parsed(key: str, text: np.ndarray) -> np.ndarray:
+    try:
+        return np.array(" ".join(text.astype(str)).replace(",", " ").split(), np.float64)
+    except ValueError:
+        raise ValueError(f"Expected numbers as {key}. Received {text.tolist()}.") from None
+
+
+def _one(numbers: np.ndarray) -> float:
+    if numbers.size != 1 or not np.isfinite(numbers[0]):
+        raise ValueError(f"Expected one number as scale_factor or add_offset. Received {numbers}.")
+    return float(numbers[0])
