@@ -112,7 +112,10 @@ def _parser() -> argparse.ArgumentParser:
             flags.setdefault(flag, []).append(f"{task} models: {meaning}")
     for flag, meanings in flags.items():
         sub.add_argument(
-            f"--{flag}", dest=f"task_{flag}", metavar=flag.upper(), help="; ".join(meanings)
+            f"--{flag}",
+            dest=f"task_{flag.replace('-', '_')}",
+            metavar=flag.rpartition("-")[2].upper(),
+            help="; ".join(meanings),
         )
 
     sub = command("export", "lay models out for TF Serving, with its configuration")

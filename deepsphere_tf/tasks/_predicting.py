@@ -82,7 +82,7 @@ def _answers(
     folder = _runs.find(model)
     task, metadata = task_of(_runs.recipe(folder)), _runs.metadata(folder)
     if foreign := sorted(options.keys() - task.predict_options):
-        raise ValueError(f"{task.recipe.model} does not take --{foreign[0]}.")
+        raise ValueError(f"{task.recipe.model} does not take --{foreign[0].replace('_', '-')}.")
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     output, plot = (None if path is None else Path(path) for path in (output, plot))
     if plot:

@@ -17,7 +17,7 @@ import tensorflow_datasets as tfds
 
 from deepsphere_tf import io
 from deepsphere_tf._recipes import SETTINGS, Recipe
-from deepsphere_tf._support import as_json, field_value, one_of, say, track
+from deepsphere_tf._support import as_json, field_value, marked_missing, one_of, say, track
 from deepsphere_tf.tasks import _pipeline
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._request import Request
@@ -114,7 +114,7 @@ class Task(abc.ABC):
         """
         shape, member = request.model.input.shape[1:], io.archives.single(path)
         with member.open() as stream:
-            values = io.read_npy(stream, member.label)
+            values = marked_missing(io.read_npy(stream, member.label))
         if shape not in (values.shape, (*values.shape, 1)):
             raise ValueError(f"expected an array of shape {shape}. Received {values.shape}.")
         outputs = request.model.predict_on_batch(values.reshape(1, *shape))

@@ -50,7 +50,7 @@ def answer(path: Path, request: Request) -> dict[str, Any]:
 
 def _read_sky(path: Path, options: dict[str, Any]) -> tuple[np.ndarray, ds.Healpix]:
     """One channel. All the options but `noise` are those of `read_healpix`."""
-    given = {name.replace("-", "_"): value for name, value in options.items() if name != "noise"}
+    given = {name: value for name, value in options.items() if name != "noise"}
     if "ordering" in given:
         ordering = one_of("--ordering", given.pop("ordering").lower(), ["ring", "nested"])
         given["nest"] = ordering == "nested"

@@ -49,7 +49,7 @@ class Cosmology(Task):
 
     options: Options
     predict_options = (
-        *("mask", "mask_column", "mask-column", "mask_hdu", "mask-hdu"),
+        *("mask", "mask_column", "mask_hdu"),
         *("ordering", "column", "hdu", "frame", "nside", "noise"),
     )
 
