@@ -34,7 +34,7 @@ def is_answer(path: Path) -> bool:
                 pattern = _DAY_ROW if first == ",".join(_DAY) else _JSON
                 return all(map(pattern.fullmatch, itertools.chain([first], lines)))
         tables = text.read_tables(member, _FORECAST, tell=lambda _: None)
-        return {_is_forecast(table) for table in tables} - {None} == {True}
+        return {_is_untouched(table) and _is_forecast(table) for table in tables} - {None} == {True}
     except (OSError, ValueError):
         return False
 
@@ -59,3 +59,9 @@ def _is_forecast(table: text.Table) -> bool | None:
         return True
     few = len(table.cells) < _ENOUGH_ROWS
     return None if few and table.matches("tmax", r"-?\d\d?\.\d").all() else False
+
+
+def _is_untouched(table: text.Table) -> bool:
+    """A file that may be replaced must also be in the order and spelling that we write."""
+    dates = table.cells["date"]
+    return dates.is_monotonic_increasing and bool(table.matches("date", r"\d{4}-\d\d-\d\d").all())

@@ -14,13 +14,15 @@ import tensorflow_datasets as tfds
 from etils import epath
 
 from deepsphere_tf._support import say
-from deepsphere_tf.datasets.ghcn.download import NOAA, download
+from deepsphere_tf.datasets.ghcn.download import download
 from deepsphere_tf.datasets.ghcn.observations import read_observations
 from deepsphere_tf.datasets.ghcn.readings import ELEMENTS
 from deepsphere_tf.datasets.ghcn.series import HISTORY_DAYS, Observations
 from deepsphere_tf.datasets.ghcn.stations import is_station_list
 from deepsphere_tf.io import tables
 from deepsphere_tf.tasks import Builder, array
+
+NOAA = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
 
 
 @dataclasses.dataclass
@@ -73,7 +75,7 @@ class Ghcn(Builder):
         config = self.builder_config
         days = config.boundaries()
         period = days[0] - HISTORY_DAYS, days[-1] - 1
-        sources = self._local_files(dl_manager) or download(dl_manager, *period)
+        sources = self._local_files(dl_manager) or download(dl_manager, NOAA, *period)
         found = read_observations(sources, ELEMENTS, *period, config.units)
         if (listed := found.stations) is None:
             raise FileNotFoundError(

@@ -8,28 +8,27 @@ import tensorflow_datasets as tfds
 
 from deepsphere_tf._support import read_json, say
 
-NOAA = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
-
 _LATE_REPORTS = np.timedelta64(31, "D")
 _FRESH_SECONDS = 12 * 3600  # NOAA updates its files once a day.
 
 
 def download(
-    manager: tfds.download.DownloadManager, first: np.datetime64, last: np.datetime64
+    manager: tfds.download.DownloadManager, site: str, first: np.datetime64, last: np.datetime64
 ) -> list[Path]:
     """The station list, and the files of those years from `first` to `last` that have begun."""
     now = np.datetime64(int(time.time()), "s")
     years = np.arange(first.astype("datetime64[Y]"), min(last, now).astype("datetime64[Y]") + 1)
     if not years.size:
         raise ValueError(f"Expected days that have passed. Received {first} to {last}.")
-    names = {"ghcnd-stations.txt": years[-1], **{f"by_year/{y}.csv.gz": y for y in years}}
-    _forget_stale(Path(manager.download_dir), {f"{NOAA}/{n}": year for n, year in names.items()})
+    urls = {f"{site}/ghcnd-stations.txt": years[-1]}
+    urls |= {f"{site}/by_year/{year}.csv.gz": year for year in years}
+    _forget_stale(Path(manager.download_dir), urls)
     try:
-        return _fetch(manager, list(names))
+        return _fetch(manager, list(urls))
     except FileNotFoundError:
         if len(years) == 1 or now > years[-1] + _LATE_REPORTS:
             raise
-    files = _fetch(manager, list(names)[:-1])
+    files = _fetch(manager, list(urls)[:-1])
     say(f"NOAA has no file for {years[-1]} yet. The data ends with {years[-2]}.")
     return files
 
@@ -45,9 +44,9 @@ def _forget_stale(folder: Path, years: dict[str, np.datetime64]) -> None:
                 info.unlink(missing_ok=True)
 
 
-def _fetch(manager: tfds.download.DownloadManager, names: list[str]) -> list[Path]:
+def _fetch(manager: tfds.download.DownloadManager, urls: list[str]) -> list[Path]:
     try:
-        files = manager.download([f"{NOAA}/{name}" for name in names])
+        files = manager.download(urls)
     except (tfds.download.DownloadError, OSError) as error:
         kind = FileNotFoundError if "HTTP code: 404" in str(error) else OSError
         raise kind(
@@ -56,7 +55,7 @@ def _fetch(manager: tfds.download.DownloadManager, names: list[str]) -> list[Pat
     # TFDS names downloads by a hash, and our readers go by the name.
     folder = Path(files[0]).parent / "ghcn_by_name"
     folder.mkdir(exist_ok=True)
-    links = [folder / Path(name).name for name in names]
+    links = [folder / Path(url).name for url in urls]
     for link, file in zip(links, files, strict=True):
         link.unlink(missing_ok=True)
         link.hardlink_to(file)

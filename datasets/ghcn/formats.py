@@ -33,9 +33,8 @@ def read(member: Member, elements: list[str], units: str | None) -> Iterator[Rea
         if batch == 0:
             answers.refuse(table)
         table = table.without_comments("station", "date")
-        if table.has_header:
-            totals = table.matches("station", text.TOTALS) | table.matches("date", text.TOTALS)
-            table = table.without(totals, "a row of totals")
+        totals = table.matches("station", text.TOTALS) | table.matches("date", text.TOTALS)
+        table = table.without(totals, "a row of totals")
         long = "element" in table and "value" in table
         noaa = _is_by_year(table) if long else _is_access(table)
         wanted = elements if noaa or units else dict.fromkeys([*elements, *ELEMENTS])

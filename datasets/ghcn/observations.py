@@ -53,19 +53,6 @@ def read_observations(
     return found
 
 
-def _files(source: Path, skipped: Skipped) -> list[Path]:
-    """The files on disk, with no archive opened: a damaged one would end the walk."""
-    if not source.is_dir():
-        return [source]
-    listed = Skipped()
-    list(archives.walk(source, lambda _: False, listed))
-    files = listed.by_reason.pop("of another kind", [])
-    for reason, labels in listed.by_reason.items():
-        for label in labels:
-            skipped.add(label, reason)
-    return list(map(Path, files))
-
-
 @dataclasses.dataclass
 class _Reader:
     dates: np.ndarray
@@ -78,10 +65,12 @@ class _Reader:
 
     def gather(self, sources: list[Path], found: Observations) -> Iterator[Member]:
         """Merge every file into `found`, and yield each as it is read."""
-        files = []
+        files: list[Path] = []  # One walk for each, since a damaged archive ends its walk.
         for source in sources:
             with self._attempt(source):
-                files += _files(source, self.skipped)
+                files += (
+                    archives.files_below(source, (), self.skipped) if source.is_dir() else [source]
+                )
         for file in files:
             with self._attempt(file):
                 # Only at its end is an archive known to be whole.

@@ -13,6 +13,7 @@ from tensorflow_datasets.core.download import downloader
 
 from deepsphere_tf.datasets.ghcn import Ghcn, download
 
+NOAA = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
 IDS, TENTHS = samples.weather()
 
 
@@ -23,7 +24,7 @@ def served(monkeypatch):
 
     @contextlib.contextmanager
     def open_url(url, **_):
-        name = url.removeprefix(f"{download.NOAA}/").removeprefix("by_year/")
+        name = url.removeprefix(f"{NOAA}/").removeprefix("by_year/")
         response = types.SimpleNamespace(
             url=url, headers={}, status_code=200 if name in files else 404
         )
@@ -40,7 +41,7 @@ def fetch(tmp_path, monkeypatch):
         now = int(np.datetime64(today, "s").astype(int))
         monkeypatch.setattr(download, "time", types.SimpleNamespace(time=lambda: now))
         manager = tfds.download.DownloadManager(download_dir=tmp_path, dataset_name="ghcn")
-        files = download.download(manager, np.datetime64(first), np.datetime64(last))
+        files = download.download(manager, NOAA, np.datetime64(first), np.datetime64(last))
         for file in files:
             if file.stat().st_mtime > now:
                 os.utime(file, (now, now))

@@ -180,6 +180,8 @@ def test_observations_are_no_answers(folder):
         read(source, units="celsius")
     assert not is_answer(source / "a.csv")
     assert values(folder({"a.csv": table([21.37])}), units="celsius") == [21.37]
+    by_station = "".join(table([21.37, 20.11], s, "station,date,tmax") for s in (A, B))
+    assert not is_answer(folder({"b.csv": by_station}) / "b.csv")
     assert not any(map(is_answer, [source / "a.csv", source, folder({"e": ""}) / "e"]))
 
 
@@ -209,10 +211,18 @@ def test_a_damaged_station_list_is_named(damage, message, folder):
         read_stations(archives.single(source / "list.txt"))
 
 
-def test_a_damaged_first_record_is_no_title(folder):
-    records = noaa(A, 10, write=samples.dly) + noaa(B, 10, write=samples.dly)
-    with pytest.raises(ValueError, match="a.dly, line 1"):
-        read(folder({"a.dly": records[3:]}))
+@pytest.mark.parametrize("name", ["a.dly", "2018.csv"])
+def test_a_damaged_first_record_is_no_title(name, folder):
+    records = noaa(A, 10, write=WRITERS[name]) + noaa(B, 10, write=WRITERS[name])
+    with pytest.raises(ValueError, match=f"{name}, line 1"):
+        read(folder({name: records[3:]}))
+
+
+def test_totals_and_comments_are_named(folder, capsys):
+    rows = f"{noaa(A, 10, 20)}#{noaa(B, 30)}Total,,,30,,,,\n"
+    assert read(folder({"a.csv": rows})).reporting() == {A}
+    told = capsys.readouterr().err
+    assert "line 3: left out as a comment" in told and "line 4: left out as a row of totals" in told
 
 
 def test_centuries_take_no_memory(tmp_path):

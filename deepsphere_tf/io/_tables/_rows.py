@@ -72,9 +72,11 @@ class Rows:
         """Note a line above the header that may be a row, and not a title."""
         cells = split(line, self.delimiter)
         filled, numbers = sum(bool(cell.strip()) for cell in cells), sum(map(is_number, cells))
-        if not line.startswith("# ") and (
-            numbers > 1 or (filled > 1 and len(cells) >= self._least)
-        ):
+        if line.startswith("# "):
+            return
+        if numbers > 1 and len(cells) >= self._least and not (self.has_header or line[0] == "#"):
+            raise self._error(number, f"expected a row like those below. Found {line[:60]!r}")
+        if numbers > 1 or (filled > 1 and len(cells) >= self._least):
             self._note(number, "left out as a title, since the table begins below")
 
     def notices(self) -> list[str]:

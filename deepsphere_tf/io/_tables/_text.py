@@ -79,7 +79,8 @@ def read_tables(
         return None
 
     with member.open() as stream:
-        lines, above = enumerate(ended_lines(stream, member.label), 1), []
+        lines = enumerate(ended_lines(stream, member.label), 1)
+        above: list[tuple[int, str]] = []
         for number, line in itertools.islice(lines, _PREAMBLE_LINES):
             if rows := layout(line[:_MAX_HEADER]):
                 for title in above:
