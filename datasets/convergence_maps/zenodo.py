@@ -29,7 +29,7 @@ def members(
         raise FileNotFoundError(f"{folder}: expected {part}.zip, from Zenodo record 1303272.")
     with contextlib.nullcontext(Skipped()) if quiet else Skipped() as skipped:
         if part == "training":
-            archives.skip_others(folder, sources.values(), skipped)
+            archives.skip_others(folder, [*filter(None, sources.values())], skipped)
         seen: dict[tuple[int, int], str] = {}
         for member in archives.walk(source, skipped=skipped):
             if not (match := _NAME.fullmatch(member.path.name)):

@@ -18,8 +18,9 @@ ORIGIN = (
 def label_files(source: Path) -> list[Path]:
     """`all.csv`, or else a file for each part."""
     found = {file.name.lower(): file for file in sorted(source.glob("*"))}
-    names = [name for name in ("all.csv", "all.csv.gz") if name in found][:1]
-    names = names or [f"{part}.csv" for part in PARTS]
+    if whole := found.get("all.csv") or found.get("all.csv.gz"):
+        return [whole]
+    names = [f"{part}.csv" for part in PARTS]
     if absent := [name for name in names if name not in found]:
         raise FileNotFoundError(
             f"{source} has no label files: neither all.csv nor {', '.join(absent)}. {ORIGIN}"

@@ -161,6 +161,9 @@ def test_a_face_with_two_readings_is_refused():
     turns = np.arange(5) * 0.8 * np.pi
     with pytest.raises(ValueError, match="number 1, of 5 corners, goes twice around"):
         parse(obj(tilted(np.c_[np.cos(turns), np.sin(turns)]), [range(5)]), ".obj")
+    for looped in [(0, 3), (4, 0), (2, 3), (1, 0), (4, 4)], SQUARE + HOLE[::-1]:
+        with pytest.raises(ValueError, match="goes twice around"):
+            parse(obj(tilted(looped), [range(len(looped))]), ".obj")
     turns = np.linspace(0, 3.5 * np.pi, 20)
     band = [[np.cos(a), np.sin(a), z] for z, way in [(0, 1), (1, -1)] for a in turns[::way]]
     with pytest.raises(ValueError, match="far from flat"):
@@ -188,6 +191,8 @@ def test_a_long_face_may_be_wrapped():
         ("x.off", b"5 5 0", b"19999999 19999999 0", "line 13|truncated"),
         ("x.ply", b"face 5", b"face 4", "no more rows"),
         ("x.ply", b"-1 3 0 1 4", b"-1 3 0 1.5 4", "whole vertex numbers"),
+        ("x.ply", b"property uchar red", b"proper7y uchar red", "line 7.*damaged"),
+        ("x.ply", b"\n2 7 7\n", b"\n2 7\n", "a row of 3 numbers"),
         ("big.ply", b"face 5", b"face 4", "damaged"),
         ("big.ply", b"vertex 5", b"vertex 19999999", "truncated"),
         ("big.ply", b"list ushort int", b"list uint int", "truncated|claims"),

@@ -73,7 +73,7 @@ def _text_rows(statements: Statements, element: Element) -> dict[str, Column]:
     columns: list[tuple[list, list]] = [([], []) for _ in element.properties]
     rows = 0
     for number, words in itertools.islice(statements, element.rows if columns else 0):
-        rows, at = rows + 1, 0
+        rows, at, first_line = rows + 1, 0, len(words)
         try:
             for field, (sizes, values) in zip(element.properties, columns, strict=True):
                 size = 1
@@ -84,6 +84,8 @@ def _text_rows(statements: Statements, element: Element) -> dict[str, Column]:
                 extend(words, at + size, statements)
                 values += [float(word.replace(",", ".")) for word in words[at : at + size]]
                 at += size
+            if first_line < at < len(words):
+                raise ValueError(f"expected a row of {at} numbers")
         except ValueError as error:
             raise at_line(number, words, error) from None
     if columns and rows < element.rows:

@@ -27,7 +27,7 @@ def parse_off(data: bytes) -> Polygons:
     check_count("vertices", vertex_count)
     check_count("faces", face_count)
     vertices: list[list[float]] = []
-    sizes, corners = [], []
+    sizes, corners = list[int](), list[int]()
     for number, words in statements:
         try:
             if len(vertices) < vertex_count:

@@ -7,6 +7,7 @@ import numpy as np
 from deepsphere_tf._support import optional_module
 
 _ROUNDING = 1e-3
+_MAX_COMPARED = 1000  # Corners. In larger outlines, only the area shows a crossing.
 _MAX_WORK = 10**7  # Pairs of edges, and pieces of them, in an outline that crosses itself.
 
 
@@ -23,6 +24,8 @@ def clipped_ears(points: np.ndarray) -> np.ndarray | None:
     for plane in planes:
         flat = points @ plane.T
         ears = earcut.triangulate_float64(flat, np.array([len(flat)], np.uint32)).reshape(-1, 3)
+        if len(flat) <= _MAX_COMPARED and (_crosses(flat) or _goes_twice_around(flat, ears)):
+            continue
         areas = _areas(flat[ears])
         if areas.any() and np.isclose(abs(areas).sum(), abs(_areas(flat)), rtol=1e-7, atol=0):
             return np.where((areas * _areas(flat) < 0)[:, None], ears[:, ::-1], ears)
@@ -68,6 +71,23 @@ def filled(points: np.ndarray, face: int) -> np.ndarray:
                 raise refused("goes twice around a part that may be a hole or not")
             pieces.append(quads[turns > 0])
     return np.concatenate(pieces)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3) @ axes + centre
+
+
+def _crosses(flat: np.ndarray) -> bool:
+    """Edges that only touch, as in a keyhole, do not count."""
+    steps, offsets = np.roll(flat, -1, axis=0) - flat, flat - flat[:, None]
+    sides = steps[:, :1] * offsets[..., 1] - steps[:, 1:] * offsets[..., 0]
+    sides[abs(sides) < 1e-9 * np.linalg.norm(steps, axis=1, keepdims=True)] = 0
+    straddles = sides * np.roll(sides, -1, axis=1) < 0
+    return bool((straddles & straddles.T).any())
+
+
+def _goes_twice_around(flat: np.ndarray, ears: np.ndarray) -> bool:
+    corners = flat @ [1, 1j]
+    rays = corners - corners[ears].mean(axis=1, keepdims=True)
+    angles = np.angle(np.roll(rays, -1, axis=1) * rays.conj())
+    on_an_edge = (abs(angles) > np.pi - 1e-3).any(axis=1)
+    return bool((abs(angles[~on_an_edge].sum(axis=1)) > 3 * np.pi).any())
 
 
 def _crossings(below: np.ndarray, above: np.ndarray) -> list[float]:

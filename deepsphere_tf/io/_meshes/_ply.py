@@ -71,7 +71,10 @@ def _header(statements: Statements) -> tuple[str, list[Element]]:
                 fields.append(Property(name, _TYPES[kind], _TYPES[size]))
             case ["end_header"] if order is not None:
                 return order, list(elements.values())
-            case ["format" | "element" | "property" | "end_header", *_]:
+            case [first, *_] if first.startswith(("comment", "obj_info")):
+                pass
+            # A title may stand above. Among the elements, a line that is lost shifts the columns.
+            case [first, *_] if elements or first in ("format", "element", "property"):
                 raise at_line(number, words, "expected a PLY header. It is damaged")
     raise ValueError("expected a PLY header, down to end_header. Found none.")
 

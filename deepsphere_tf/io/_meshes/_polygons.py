@@ -83,17 +83,20 @@ def triangulate(found: Polygons) -> Mesh:
             if (ears := clipped_ears(scaled[outline])) is not None:
                 triangles.append(outline[ears])
             else:
-                added.append(filled(scaled[outline], face + 1) * scale + vertices[corners[0]])
+                added.append(filled(scaled[outline], int(face) + 1) * scale + vertices[corners[0]])
     extra = np.concatenate(added)
     triangles.append(len(vertices) + np.arange(len(extra)).reshape(-1, 3))
     return np.concatenate([vertices, extra]), np.concatenate(triangles)
 
 
 def _fan_covers(vertices: np.ndarray, outlines: np.ndarray) -> np.ndarray:
-    """A fan covers its polygon exactly when none of its triangles is turned over."""
+    """A fan covers its polygon if no triangle is turned over, and it goes round at most once."""
     a, b, c = vertices[np.moveaxis(fan(outlines), 2, 0)]
     normals = np.cross(b - a, c - a)
     overall = normals.sum(axis=1)
     # The halves of a bow tie cancel, and leave no side that is up.
-    has_side = np.linalg.norm(overall, axis=1) >= 1e-3 * np.linalg.norm(normals, axis=2).sum(axis=1)
-    return has_side & (np.einsum("ptx,px->pt", normals, overall) >= 0).all(axis=1)
+    lengths = np.linalg.norm(normals, axis=2)
+    has_side = np.linalg.norm(overall, axis=1) >= 1e-3 * lengths.sum(axis=1)
+    angles = np.arctan2(lengths, np.einsum("ptx,ptx->pt", b - a, c - a))
+    upright = (np.einsum("ptx,px->pt", normals, overall) >= 0).all(axis=1)
+    return has_side & upright & (angles.sum(axis=1) <= 2 * np.pi)
