@@ -137,6 +137,14 @@ def test_damaged_netcdf4_files(tmp_path):
     assert_survives(read, write(tmp_path / "a.nc", "NETCDF4"), copies=30)
 
 
+def test_a_zeroed_heap_does_not_hang_hdf5(tmp_path):
+    whole = write(tmp_path / "a.nc", "NETCDF4").read_bytes()
+    at = whole.index(b"GCOL") + 16
+    (tmp_path / "a.nc").write_bytes(whole[:at] + bytes(64) + whole[at + 64 :])
+    with pytest.raises(OSError, match="a.nc is truncated, damaged"):
+        read(tmp_path / "a.nc")
+
+
 def test_real_files_are_read_as_xarray_reads_them(real_data):
     for name, variable in ("era5/fields.nc", "msl"), ("gfs_wind.nc", "u10"):
         path, sky = real_data / "climate" / name, ds.Healpix(8)

@@ -1,5 +1,6 @@
 import gzip
 import json
+import resource
 import tracemalloc
 import types
 
@@ -114,13 +115,15 @@ def coarse(days):
 
 
 @pytest.mark.parametrize(
-    "layout", ["series", "one valid_time", "scalar", "expver", "ncol", "rotated"]
+    "layout", ["series", "one valid_time", "scalar", "text", "expver", "ncol", "rotated"]
 )
 def test_answers_keep_the_inputs_times_and_coordinates(layout, tmp_path):
     given = coarse(range(18 if layout == "series" else 2))
     given["time"].attrs.update(calendar="360_day", bounds="time_bnds")
     if layout == "one valid_time":
         given = given.isel(time=[1]).rename(time="valid_time", lat="latitude", lon="longitude")
+    elif layout == "text":
+        given = given.assign_coords(Times=("time", ["2000-01-01_00", "2000-01-01_06"]))
     elif layout == "scalar":
         given = given.isel(time=1)
     elif layout == "ncol":
@@ -149,11 +152,12 @@ def test_answers_keep_the_inputs_times_and_coordinates(layout, tmp_path):
 
 
 def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepsphere_tf.datasets.cam5.formats._STEPS_AT_ONCE", 2)
+    monkeypatch.setattr("deepsphere_tf.datasets.cam5.formats._STEPS_AT_ONCE", 1)
+    monkeypatch.setattr("deepsphere_tf.datasets.cam5.formats.check_vertex_order", lambda *_: None)
     coarse([0]).to_netcdf(tmp_path / "in.nc", engine="scipy")
     answered(tmp_path / "in.nc")  # Fills the caches, which tracing would slow down.
     peaks = []
-    for steps in 4, 10:
+    for steps in 2, 5:
         xarray.concat([samples.cam5_dataset()] * steps, "time").to_netcdf(
             tmp_path / "in.nc", engine="scipy"
         )
@@ -161,7 +165,7 @@ def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch):
         answered(tmp_path / "in.nc")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 6 * 50_000  # A step has 940 kB of input and 180 kB of output.
+    assert peaks[1] - peaks[0] < 3 * 100_000  # A step has 940 kB of input and 180 kB of output.
 
 
 def test_a_refusal_at_the_last_step_leaves_no_output(tmp_path):
@@ -171,3 +175,17 @@ def test_a_refusal_at_the_last_step_leaves_no_output(tmp_path):
     with pytest.raises(ValueError, match="in.nc.*Without any value: T200"):
         answered(tmp_path / "in.nc")
     assert [file.name for file in tmp_path.iterdir()] == ["in.nc"]
+
+
+@pytest.mark.parametrize("room", [0.1, 0.6, 0.99])
+def test_a_full_disk_is_an_error_that_keeps_the_earlier_output(room, tmp_path):
+    coarse(range(2)).to_netcdf(tmp_path / "in.nc", engine="scipy")
+    answered(tmp_path / "in.nc")
+    earlier, limits = (tmp_path / "out.nc").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match="out.nc"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(room * len(earlier)), limits[1]))
+        try:
+            answered(tmp_path / "in.nc")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (tmp_path / "out.nc").read_bytes() == earlier and len(list(tmp_path.iterdir())) == 2

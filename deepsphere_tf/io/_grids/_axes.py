@@ -21,7 +21,7 @@ _NAMES = {
 _UNITS = {"latitude": r"deg(rees?)?[_ ]?n(orth)?", "longitude": r"deg(rees?)?[_ ]?e(ast)?"}
 _ROTATED_NAMES = {"rlat": "grid_latitude", "rlon": "grid_longitude"}
 _AXES = {"y": "latitude", "x": "longitude"}
-_TIMES = ("time", "valid_time", "forecast_reference_time", "forecast_period")
+_TIMES = ("time", "times", "xtime", "valid_time", "forecast_reference_time", "forecast_period")
 
 
 def find_grid(field: xarray.DataArray) -> Grid:

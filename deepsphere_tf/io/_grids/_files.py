@@ -40,7 +40,8 @@ class GridFile:
     """The variables of all groups, by their paths, such as `forecast/msl`."""
 
     def __init__(self, variables: dict[str, Stored], size: int, label: str) -> None:
-        self.label, self._variables, self._size = label, variables, size
+        self.label, self._size = label, size
+        self._variables = {path: stored.as_text() for path, stored in variables.items()}
         self._opened: dict[str, xarray.Variable] = {}
 
     def find(self, name: str) -> str | None:

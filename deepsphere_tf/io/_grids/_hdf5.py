@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import io
 import math
+import struct
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -16,10 +18,11 @@ _MAX_CHUNK_BYTES = 2**30
 
 
 def open_hdf5(stream: IO[bytes]) -> Any:
+    guarded = _Guarded(stream)
     # Meet damage at the root first: an h5netcdf file that it cuts short fails again when freed.
-    with optional_module("h5py", "climate").File(stream, "r") as file:
+    with optional_module("h5py", "climate").File(guarded, "r") as file:
         file.attrs.get("_nc3_strict")
-    return optional_module("h5netcdf", "climate").File(stream, "r", phony_dims="sort")
+    return optional_module("h5netcdf", "climate").File(guarded, "r", phony_dims="sort")
 
 
 def hdf5_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Stored]]:
@@ -39,6 +42,32 @@ def hdf5_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Stored]]
         yield prefix + name, Stored(variable.dimensions, shape, dtype, attrs, read, check)
     for name, inner in group.groups.items():
         yield from hdf5_variables(inner, f"{prefix}{name}/")
+
+
+class _Guarded(io.RawIOBase):
+    """Checks each global heap as HDF5 reads it: an entry of no length would loop it for ever."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = stream
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._stream.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        start, data = self._stream.tell(), self._stream.read(len(buffer))
+        if data.startswith(b"GCOL\1"):
+            self._check_heap(start + 16, start + int.from_bytes(data[8:16], "little"))
+            self.seek(start + len(data))
+        memoryview(buffer).cast("B")[: len(data)] = data
+        return len(data)
+
+    def _check_heap(self, at: int, end: int) -> None:
+        while at + 16 <= end:
+            self.seek(at)
+            number, size = struct.unpack("<H6xQ", self._stream.read(16))
+            at += 16 + size + -size % 8 if number else size  # Entry 0 is the free space.
+            if at > end or not (number or size):
+                raise OSError("its heap of names and dimensions is garbled")
 
 
 def _read(data: Any, dtype: np.dtype, box: tuple[range, ...]) -> np.ndarray:

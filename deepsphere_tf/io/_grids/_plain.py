@@ -45,8 +45,8 @@ def grid_at(lat: ArrayLike, lon: ArrayLike) -> Grid:
             f"Expected `lat` and `lon` as two lists, or two tables of one shape. Received "
             f"{north.shape} and {east.shape}."
         )
-    dims = tuple(dict.fromkeys(dim for axis in coords.values() for dim in axis.dims))
-    return Grid(dims, degrees(north, 90), degrees(east, 720), coords)
+    spanned = dict.fromkeys(dim for axis in coords.values() for dim in axis.dims)
+    return Grid(tuple(spanned), degrees(north, 90), degrees(east, 720), coords)
 
 
 def as_field(array: np.ndarray, lat: Any, lon: Any) -> tuple[xarray.DataArray, Grid]:

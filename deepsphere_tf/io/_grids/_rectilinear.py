@@ -51,7 +51,7 @@ class Rectilinear:
     def cell_area(self) -> float:
         """Of the cell that a random place lies in."""
         heights, widths = np.diff(self._bands, axis=0), np.radians(np.diff(self._sectors, axis=0))
-        return (heights**2).sum() / heights.sum() * (widths**2).sum() / widths.sum()
+        return (heights**2).sum() * (widths**2).sum() / (heights.sum() * widths.sum() + 1e-300)
 
     def interpolation(self, sampling: Sampling) -> tuple[sparse.csr_array, np.ndarray]:
         """The weights `(pixels, points)`, and each pixel's nearest point, or -1 if outside."""

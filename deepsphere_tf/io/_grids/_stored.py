@@ -35,6 +35,17 @@ class Stored:
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.shape, strict=True))
 
+    def as_text(self) -> Stored:
+        """Rows of characters as one string each, which is how some models state their times."""
+        if self.dtype != "S1" or len(self.shape) != 2 or not 0 < self.shape[1] < 256:
+            return self
+
+        def read(box: tuple[range, ...]) -> np.ndarray:
+            rows = self.read((*box, range(self.shape[1])))
+            return np.array([row.tobytes().decode().strip(" \0") for row in rows], object)
+
+        return Stored(self.dims[:1], self.shape[:1], np.dtype(object), {}, read, self.check)
+
     def lazy(self, label: str) -> xarray.Variable:
         """Not decoded. Only what is indexed is read."""
         xarray = optional_module("xarray", "climate")

@@ -68,7 +68,7 @@ def onto_sampling(grid: Grid, sampling: Sampling, average: bool | None = None) -
     geometry = Rectilinear(grid) if grid.rectilinear else Scattered(grid)
     weights, nearest = geometry.interpolation(sampling)
     votes = _one_each(nearest, weights.shape[1])
-    cells = np.pi / 3 / sampling.effective_nside**2 / geometry.cell_area
+    cells = np.pi / 3 / sampling.effective_nside**2 / max(1e-20, geometry.cell_area)
     if average and isinstance(sampling, Points):
         raise ValueError(f"Expected pixels to average over. Received {sampling}, which has none.")
     if average or (average is None and cells >= _MUCH_FINER and not isinstance(sampling, Points)):

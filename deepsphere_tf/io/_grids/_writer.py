@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import io
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ def writing(
 
     `extras` are further variables to copy: the coordinates of the outputs' `dims`, and bounds.
     """
+    h5netcdf = optional_module("h5netcdf", "climate")
     coords = {**steps.coords, **grid.coords}
     frame = optional_module("xarray", "climate").Dataset({**coords, **extras}, attrs=attrs).copy()
     for variable in frame.variables.values():
@@ -48,10 +50,11 @@ def writing(
     located = dict(grid.attrs)
     if auxiliary := [name for name in coords if name not in sizes]:
         located["coordinates"] = " ".join(auxiliary)
+    frame.to_netcdf(head := io.BytesIO(), engine="h5netcdf")
 
     with replacing(path) as temporary:
-        frame.to_netcdf(temporary, engine="h5netcdf")
-        with optional_module("h5netcdf", "climate").File(temporary, "a") as file:
+        temporary.write_bytes(head.getvalue())
+        with _Patient(temporary, "r+") as stream, h5netcdf.File(stream, "r+") as file:
             file.dimensions.update({d: n for d, n in sizes.items() if d not in file.dimensions})
             for name, output in outputs.items():
                 dims = (*leading, *output.dims, *grid.dims)
@@ -64,9 +67,44 @@ def writing(
                     compression="gzip",
                     shuffle=True,
                 ).attrs.update({**output.attrs, **located})
+            variables = {name: file[name] for name in outputs}
 
             def write(step: int, values: Mapping[str, np.ndarray]) -> None:
                 for name, own in values.items():
-                    file[name][step if steps.dim else ...] = own
+                    variables[name][step if steps.dim else ...] = own
+                stream.report()
 
             yield write
+
+
+class _Patient(io.FileIO):
+    """Keeps a full disk from HDF5, which would crash on it, and raises the error when asked."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        with self._noting():
+            while rest:
+                rest = rest[super().write(rest) :]
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting():
+            super().truncate(size)
+        return size or 0
+
+    def report(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self.report()
+
+    @contextlib.contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._failure = OSError(*error.args)  # Its traceback would hold on to HDF5's buffer.
