@@ -13,9 +13,8 @@ import deepsphere_tf.datasets  # Registers the builders.
 
 
 def fine_tune(folder, epochs=5):
-    data, info = tfds.load(
-        "modelnet/custom", builder_kwargs={"source": folder}, as_supervised=True, with_info=True
-    )
+    builder = tfds.builder("modelnet/custom", source=folder).rebuilt()
+    data, info = builder.as_dataset(as_supervised=True), builder.info
     train, test = data["train"].shuffle(1000).batch(16), data["test"].batch(16)
 
     pretrained = ds.models.load("shapes_modelnet10")

@@ -117,7 +117,9 @@ class ConvergenceMaps(Builder):
         }
 
         def skies(part: str, wanted: set[tuple[int, int]]) -> Iterator[Sky]:
-            chosen = (found for found in zenodo.members(folder, part) if found[0] in wanted)
+            chosen = (
+                found for found in zenodo.members(folder, part, quiet=True) if found[0] in wanted
+            )
             for (label, number), member in track(chosen, f"Smoothing {part} skies", len(wanted)):
                 yield label, number, zenodo.preprocessed(member, self.builder_config.nside)
 

@@ -8,13 +8,13 @@ from pathlib import Path
 import healpy
 import numpy as np
 
-from deepsphere_tf._support import Skipped
+from deepsphere_tf._support import Skipped, is_missing
 from deepsphere_tf.datasets.convergence_maps.simulation import SMOOTHING
 from deepsphere_tf.io import archives, read_npy
 from deepsphere_tf.tasks import SPLITS
 
 _NAME = re.compile(r"kappa_omega_m_0p(26|31)_s_(\d+)\.npy", re.IGNORECASE)
-_PARTS = {"training": "train", "testing": "test"}
+_PARTS = ("training", "testing")
 
 
 def members(
@@ -34,7 +34,7 @@ def members(
         for member in archives.walk(source, skipped=skipped):
             if not (match := _NAME.fullmatch(member.path.name)):
                 skipped.add(member.label, "that are not named kappa_omega_m_{0p26,0p31}_s_<n>.npy")
-            elif part == "training" and member.split(SPLITS | _PARTS) == "test":
+            elif part == "training" and member.split(SPLITS) == "test":
                 raise ValueError(
                     f"{member.label} lies in a test folder among the training skies. "
                     "Move it to the testing ones."
@@ -65,7 +65,7 @@ def preprocessed(member: archives.Member, nside: int) -> np.ndarray:
             f"{member.label}: expected a whole sky in RING order, at nside={nside} or finer. "
             f"Received the shape {kappa.shape}."
         )
-    if not np.isfinite(kappa).all():
-        raise ValueError(f"{member.label}: expected a value in every pixel. Received NaN.")
+    if is_missing(kappa).any():
+        raise ValueError(f"{member.label}: expected a value in every pixel. Received gaps.")
     kappa = healpy.ud_grade(kappa - kappa.mean(dtype=np.float64), nside)
     return healpy.reorder(healpy.smoothing(kappa, sigma=SMOOTHING), r2n=True).astype(np.float32)

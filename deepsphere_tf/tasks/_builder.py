@@ -32,7 +32,11 @@ from deepsphere_tf.tasks import _provenance
 T = TypeVar("T")
 Examples = list[tuple[str, dict[str, Any]]]
 
-SPLITS = {"train": "train", "val": "validation", "validation": "validation", "test": "test"}
+SPLITS = {
+    **dict.fromkeys(["train", "training"], "train"),
+    **dict.fromkeys(["val", "valid", "validation"], "validation"),
+    **dict.fromkeys(["test", "testing"], "test"),
+}
 """Our name for each split, by the names that folders and lists give it."""
 
 
@@ -193,8 +197,8 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
             )
             if self.source and certain:
                 raise ValueError(
-                    f"{stale}. Add --rebuild to prepare it again, choose another --data-dir, or "
-                    "leave the source out to use it as it is."
+                    f"{stale}. Add --rebuild to prepare it again (in Python, call the builder's "
+                    "rebuilt()), choose another --data-dir, or leave the source out to use it."
                 )
             say(f"Warning: {stale}. Add --rebuild to prepare it again.")
 
