@@ -44,7 +44,7 @@ def read_all(files: list[Path]) -> dict[str, Shape]:
 def read_labels(file: Path, split: str | None = None) -> list[Shape]:
     """The rows of `train.csv`, `val.csv` or `test.csv`, given its split, or of `all.csv`."""
     required = ["id", "synsetid", "subsynsetid", *([] if split else ["split"])]
-    table = text.read_table(archives.single(file), required)
+    table = text.read_table(archives.single(file), required).without_comments("id")
     ids, synsets, subsynsets = (
         _padded(table, column, digits) for column, digits in zip(required, (6, 8, 8), strict=False)
     )
