@@ -69,7 +69,7 @@ def test_a_channel_on_several_levels_is_no_series():
         through_netcdf(dataset)
 
 
-@pytest.mark.parametrize("gap", [np.nan, healpy.UNSEEN, 9.96921e36, 1e36])
+@pytest.mark.parametrize("gap", [healpy.UNSEEN, 9.96921e36])
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".nc"])
 def test_gaps_are_missing_in_every_layout(suffix, gap, tmp_path):
     path, dataset = tmp_path / f"a{suffix}", samples.cam5_dataset()

@@ -104,8 +104,8 @@ def moisture_model(fields):
     return np.eye(3, dtype=np.float32)[2 * (fields[..., 0] > CHANNELS["TMQ"][1])]
 
 
-def answered(path):
-    model = types.SimpleNamespace(name="moisture", predict_on_batch=moisture_model)
+def answered(path, predict=moisture_model):
+    model = types.SimpleNamespace(name="moisture", predict_on_batch=predict)
     return answer(path, Request(model, {}, [path], path.with_name("out.nc")))["output"]
 
 
@@ -153,19 +153,19 @@ def test_answers_keep_the_inputs_times_and_coordinates(layout, tmp_path):
 
 def test_a_longer_series_takes_no_more_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("deepsphere_tf.datasets.cam5.formats._STEPS_AT_ONCE", 1)
-    monkeypatch.setattr("deepsphere_tf.datasets.cam5.formats.check_vertex_order", lambda *_: None)
-    coarse([0]).to_netcdf(tmp_path / "in.nc", engine="scipy")
-    answered(tmp_path / "in.nc")  # Fills the caches, which tracing would slow down.
-    peaks = []
-    for steps in 2, 5:
-        xarray.concat([samples.cam5_dataset()] * steps, "time").to_netcdf(
-            tmp_path / "in.nc", engine="scipy"
-        )
+    held = {}
+
+    def noting(fields):
+        held[steps] = tracemalloc.get_traced_memory()[0]
+        return moisture_model(fields)
+
+    for steps in 1, 2, 8:  # The first fills the caches.
+        series = xarray.concat([samples.cam5_dataset()] * steps, "time")
+        series.to_netcdf(tmp_path / "in.nc", engine="scipy")
         tracemalloc.start()
-        answered(tmp_path / "in.nc")
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        answered(tmp_path / "in.nc", noting)
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 3 * 100_000  # A step has 940 kB of input and 180 kB of output.
+    assert held[8] - held[2] < 6 * 80_000  # A step has 940 kB of input and 180 kB of output.
 
 
 def test_a_refusal_at_the_last_step_leaves_no_output(tmp_path):

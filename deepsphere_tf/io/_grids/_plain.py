@@ -36,7 +36,8 @@ def grid_at(lat: ArrayLike, lon: ArrayLike) -> Grid:
         else:
             raise ValueError(f"Expected `{name}` to be a list or a table. Received {given!r}.")
     north, east = axes.values()
-    if north.dims == east.dims and north.shape == east.shape:
+    # A dimension that nobody named does not pair the two.
+    if north.dims == east.dims != ("dim_0",) and north.shape == east.shape:
         coords = {name: axis.variable for name, axis in axes.items()}
     elif north.ndim == east.ndim == 1:
         coords = {name: xarray.Variable(name, a.values, a.attrs) for name, a in axes.items()}

@@ -59,7 +59,10 @@ class Regridder:
         entries = np.where(np.isnan(cast), 0, self.votes.data), codes, self.votes.indptr.copy()
         tally = sparse.csr_array(entries, (self.votes.shape[0], len(labels)))
         tally.sum_duplicates()
-        return labels[tally.argmax(axis=1)]
+        # SciPy's argmax loops over the rows in Python.
+        rows = np.arange(tally.shape[0]).repeat(np.diff(tally.indptr))
+        ranked = np.lexsort((tally.data, rows))
+        return labels[tally.indices[ranked[tally.indptr[1:] - 1]]]
 
 
 @functools.lru_cache(maxsize=2)
