@@ -38,9 +38,9 @@ def writing(
 
     `extras` are further variables to copy: the coordinates of the outputs' `dims`, and bounds.
     """
-    h5netcdf = optional_module("h5netcdf", "climate")
+    xarray, h5netcdf = (optional_module(name, "climate") for name in ("xarray", "h5netcdf"))
     coords = {**steps.coords, **grid.coords}
-    frame = optional_module("xarray", "climate").Dataset({**coords, **extras}, attrs=attrs).copy()
+    frame = xarray.Dataset({**coords, **extras}, attrs=attrs).copy()
     for variable in frame.variables.values():
         variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
         if variable.attrs.get("bounds") not in frame.variables:
@@ -50,31 +50,33 @@ def writing(
     located = dict(grid.attrs)
     if auxiliary := [name for name in coords if name not in sizes]:
         located["coordinates"] = " ".join(auxiliary)
-    frame.to_netcdf(head := io.BytesIO(), engine="h5netcdf")
 
-    with replacing(path) as temporary:
-        temporary.write_bytes(head.getvalue())
-        with _Patient(temporary, "r+") as stream, h5netcdf.File(stream, "r+") as file:
-            file.dimensions.update({d: n for d, n in sizes.items() if d not in file.dimensions})
-            for name, output in outputs.items():
-                dims = (*leading, *output.dims, *grid.dims)
-                file.create_variable(
-                    name,
-                    dims,
-                    output.dtype,
-                    fillvalue=np.nan if np.dtype(output.dtype).kind == "f" else None,
-                    chunks=tuple(sizes[dim] if dim in grid.dims else 1 for dim in dims),
-                    compression="gzip",
-                    shuffle=True,
-                ).attrs.update({**output.attrs, **located})
-            variables = {name: file[name] for name in outputs}
+    with (
+        replacing(path) as temporary,
+        _Patient(temporary, "w+") as stream,
+        h5netcdf.File(stream, "w") as file,
+    ):
+        frame.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w"))
+        file.dimensions.update({d: n for d, n in sizes.items() if d not in file.dimensions})
+        for name, output in outputs.items():
+            dims = (*leading, *output.dims, *grid.dims)
+            file.create_variable(
+                name,
+                dims,
+                output.dtype,
+                fillvalue=np.nan if np.dtype(output.dtype).kind == "f" else None,
+                chunks=tuple(sizes[dim] if dim in grid.dims else 1 for dim in dims),
+                compression="gzip",
+                shuffle=True,
+            ).attrs.update({**output.attrs, **located})
+        variables = {name: file[name] for name in outputs}
 
-            def write(step: int, values: Mapping[str, np.ndarray]) -> None:
-                for name, own in values.items():
-                    variables[name][step if steps.dim else ...] = own
-                stream.report()
+        def write(step: int, values: Mapping[str, np.ndarray]) -> None:
+            for name, own in values.items():
+                variables[name][step if steps.dim else ...] = own
+            stream.report()
 
-            yield write
+        yield write
 
 
 class _Patient(io.FileIO):
