@@ -30,6 +30,10 @@ nav:
       - docs/layers.md
       - docs/graphs.md
       - docs/files.md
+      - docs/sky_maps.md
+      - docs/grids.md
+      - docs/tables.md
+      - docs/meshes.md
       - docs/datasets.md
       - docs/training.md
       - docs/tasks.md

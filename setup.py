@@ -13,12 +13,21 @@ TASK_FOLDERS = {
 }
 
 # `make floors` tests each lower bound in this file.
-# embreex has no wheel for Linux on aarch64, where NumPy casts the rays.
+# embreex has no wheel for Linux on aarch64, where NumPy casts the rays. The library does not use
+# trimesh, but the tests do, and so may programs that were written for this extra.
 SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"]
-CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11"]
+CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
 BEAM = ["apache-beam"]
 DEVELOPMENT = [
-    *["pytest", "pytest-xdist", "hypothesis", "scikit-learn", "pyyaml", "setuptools>=70.1"],
+    *[
+        "pytest",
+        "pytest-xdist",
+        "hypothesis",
+        "scikit-learn",
+        "pyyaml",
+        "netCDF4",
+        "setuptools>=70.1",
+    ],
     *["ruff", "mypy", "import-linter>=2.18", "mkdocs<2", "mkdocstrings[python]"],
 ]
 
@@ -46,6 +55,7 @@ setup(
         "pandas>=2.2.2",
         "matplotlib>=3.9",
         "filelock>=3.13",
+        "mapbox-earcut>=1.0.3",
         "msgspec>=0.19",
         "rich>=13",
         "loky>=3.4",

@@ -48,16 +48,17 @@ class Source:
         member = self.member()
         packed = member.compression or self.position is not None
         content = io.BytesIO(member.read(_MAX_BYTES)) if packed else self.file
-        weather = formats.read(content, self.suffix, member.label)
-        if weather.labels is None:
-            raise ValueError(f"{member.label}: expected labels beside the fields. Found none.")
-        return [
-            (
-                f"{self.name}:{n}",
-                {"fields": fields, "labels": labels.astype(np.int8), "name": self.name},
-            )
-            for n, (fields, labels) in enumerate(zip(weather.fields, weather.labels, strict=True))
-        ]
+        examples: Examples = []
+        with formats.opened(content, self.suffix, member.label) as blocks:
+            for weather in blocks:
+                if weather.labels is None:
+                    raise ValueError(
+                        f"{member.label}: expected labels beside the fields. Found none."
+                    )
+                for fields, labels in zip(weather.fields, weather.labels, strict=True):
+                    own = {"fields": fields, "labels": labels.astype(np.int8), "name": self.name}
+                    examples.append((f"{self.name}:{len(examples)}", own))
+        return examples
 
 
 def find_splits(folder: Path, suffix: str) -> dict[str, list[Source]]:

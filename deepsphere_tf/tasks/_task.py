@@ -128,7 +128,11 @@ class Task(abc.ABC):
             try:
                 rows.append({"input": str(path), **self.answer(path, request)})
             except Exception as error:  # Other libraries' readers raise almost anything.
-                cause = str(error) if isinstance(error, OSError | ValueError) else repr(error)
+                cause = (
+                    str(error)
+                    if isinstance(error, OSError | ValueError | ImportError)
+                    else repr(error)
+                )
                 request.failed[path] = cause if str(path) in cause else f"{path}: {cause}"
                 say(f"error: {request.failed[path]}")
         # The strings of pandas cannot hold a file name that is not UTF-8.

@@ -143,7 +143,7 @@ class Shapes(Task):
             ds.plot.values(
                 sampling,
                 maps[:, 0],
-                title=title.replace("$", r"\$"),
+                title=title,
                 label="distance from the sphere to the surface",
                 path=request.path_for(request.plot, path),
             )

@@ -57,12 +57,10 @@ def test_mistakes_get_a_message_and_a_status(words, message, command, tmp_path):
 
 
 def test_a_missing_extra_gives_its_install_command(command, tmp_path, monkeypatch):
-    samples.furniture()["chair"].export(tmp_path / "chair.stl")
-    monkeypatch.setitem(sys.modules, "trimesh", None)
-    assert (
-        'pip install ".[shapes]"'
-        in command("predict", "shapes_modelnet10", "chair.stl", status=1)[1]
-    )
+    samples.cam5_dataset().to_netcdf(tmp_path / "weather.nc", engine="h5netcdf")
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    _, err = command("predict", "climate_synthetic", "weather.nc", status=1)
+    assert 'pip install ".[climate]"' in err
 
 
 def test_every_preset_resolves_and_the_papers_are_the_papers():

@@ -2,9 +2,8 @@
 
 import itertools
 
+import mapbox_earcut as earcut
 import numpy as np
-
-from deepsphere_tf._support import optional_module
 
 _ROUNDING = 1e-3
 _MAX_COMPARED = 1000  # Corners. In larger outlines, only the area shows a crossing.
@@ -13,7 +12,6 @@ _MAX_WORK = 10**7  # Pairs of edges, and pieces of them, in an outline that cros
 
 def clipped_ears(points: np.ndarray) -> np.ndarray | None:
     """Triangles of corner numbers, or None if the outline crosses itself."""
-    earcut = optional_module("mapbox_earcut", "shapes")
     points = points - points.mean(axis=0)
     planes = [_axes(points)[:2]]
     if not _is_flat(points):
