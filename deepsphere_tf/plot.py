@@ -18,12 +18,21 @@ from scipy import sparse
 
 from deepsphere_tf._support import StrPath, marked_missing, save_figure, whole_number
 from deepsphere_tf.graphs import Graph
-from deepsphere_tf.samplings import Points, Sampling, to_xyz, unit
+from deepsphere_tf.samplings import (
+    Healpix,
+    Points,
+    Sampling,
+    frames,
+    to_lat_lon,
+    to_xyz,
+    transport,
+    unit,
+)
 
 if TYPE_CHECKING:
     from deepsphere_tf.layers import GraphBlock, GraphConv
 
-__all__ = ["footprint", "graph", "values"]
+__all__ = ["directions", "footprint", "graph", "values"]
 
 _MAX_EDGES = 500_000
 
@@ -76,6 +85,68 @@ def values(
     ax.grid(alpha=0.25)
     figure = _colour_bar(drawn, ax, label, classes)
     return _saved(figure, path)
+
+
+def directions(
+    sampling: Sampling,
+    data: ArrayLike,
+    spin: int = 1,
+    *,
+    count: int = 768,
+    ax: Axes | None = None,
+    path: StrPath | None = None,
+    **options: Any,
+) -> Figure:
+    """Draw arrows for a field of spin 1, or sticks for one of spin 2, over a map of its length.
+
+    Args:
+        sampling: Any sampling.
+        data: `(pixels, 2)`: (east, north), or healpy's (Q, U).
+        spin: 1 or 2.
+        count: At most about how many to draw. Each shows the mean of the pixels around it.
+        ax: Axes to draw on, made with `projection="mollweide"`.
+        path: Where to save the figure.
+        **options: Those of `values`, such as `title` and `label`.
+    """
+    data = marked_missing(np.ma.asarray(data, np.float64))
+    if data.shape != (sampling.size, 2):
+        raise ValueError(f"Expected data of shape ({sampling.size}, 2). Received {data.shape}.")
+    field, spin = data @ [1, 1j], whole_number("spin", spin, 1, 2)
+    ax = _globe(ax, "")
+    figure = values(sampling, abs(field), ax=ax, **{"cmap": "GnBu", **options})
+    if np.nan_to_num(field).any():
+        strokes = _strokes(*_thinned(sampling, field, spin, whole_number("count", count, 1)), spin)
+        ax.add_collection(LineCollection(strokes, colors="black", linewidths=0.7), autolim=False)
+    return _saved(figure, path)
+
+
+def _thinned(
+    sampling: Sampling, field: np.ndarray, spin: int, count: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The places and means of about `count` cells, and the size of a cell."""
+    seen = np.isfinite(field)
+    cells = Healpix(max(1, round((count * np.pi / 3 / sampling.areas.sum()) ** 0.5)), nest=False)
+    _, cell, sizes = np.unique(
+        cells.nearest(sampling.xyz[seen]), return_inverse=True, return_counts=True
+    )
+    mean = sparse.csr_matrix((1 / sizes[cell], (cell, np.arange(len(cell)))))
+    centres = unit(mean @ sampling.xyz[seen])
+    turns = transport(frames(sampling.lat, sampling.lon)[seen], frames(*to_lat_lon(centres))[cell])
+    spacing = max(cells.areas[0], np.median(sampling.areas)) ** 0.5
+    return centres, mean @ (field[seen] * turns**spin), spacing
+
+
+def _strokes(centres: np.ndarray, field: np.ndarray, spacing: float, spin: int) -> list[np.ndarray]:
+    """Lines that are laid on the sphere and then projected, so that they point the right way."""
+    # A positive Q lies from north to south.
+    bearings = np.exp(1j * np.angle(field)) if spin == 1 else 1j * np.exp(0.5j * np.angle(field))
+    full = np.percentile(abs(field[field != 0]), 90) if field.any() else 1
+    shape = [-1, 1, 0.4 + 0.35j, 1, 0.4 - 0.35j] if spin == 1 else [-1, 1]
+    offsets = np.outer(bearings * np.minimum(abs(field) / full, 1.3) * 0.45 * spacing, shape)
+    axes = frames(*to_lat_lon(centres))[:, None]
+    lat, lon = to_lat_lon(centres[:, None] + (offsets.conj()[..., None] * axes).real)
+    lines = np.radians(np.stack([(lon + 180) % 360 - 180, lat], axis=2))
+    return list(lines[np.ptp(lines[..., 0], axis=1) < np.pi / 2])
 
 
 def graph(graph: Graph, *, ax: Axes | None = None, path: StrPath | None = None) -> Figure:

@@ -1,12 +1,12 @@
 """How far graphs and models are from commuting with rotations, and rotating maps."""
 
+from deepsphere_tf.equivariance._augmentation import random_rotation
 from deepsphere_tf.equivariance._error import (
     equivariance_error,
     model_equivariance_error,
     optimal_kernel_width,
 )
 from deepsphere_tf.equivariance._error import laplacian_error as laplacian_error
-from deepsphere_tf.equivariance._rotation import random_rotation
 
 __all__ = [
     "equivariance_error",

@@ -12,13 +12,15 @@ from scipy import optimize, sparse
 from scipy.spatial.transform import Rotation
 
 from deepsphere_tf._support import whole_number
-from deepsphere_tf.equivariance import _harmonics
+from deepsphere_tf.equivariance import _harmonics, _spin_harmonics
 from deepsphere_tf.equivariance._rotation import rotate_maps
-from deepsphere_tf.graphs import Graph, gaussian, laplacian_of, squared_lengths
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.graphs import Graph, connection, gaussian, laplacian_of, squared_lengths
+from deepsphere_tf.samplings import Healpix, Sampling
 
 
-def equivariance_error(graph: Graph, degree: int, samples: int = 16, seed: int = 0) -> float:
+def equivariance_error(
+    graph: Graph, degree: int, samples: int = 16, seed: int = 0, spin: int = 0
+) -> float:
     """The paper's mean equivariance error, E |R L f - L R f|^2 / |L f|^2.
 
     The mean runs over `samples` random fields f of one spherical harmonic `degree`, and random
@@ -28,7 +30,12 @@ def equivariance_error(graph: Graph, degree: int, samples: int = 16, seed: int =
     transform, as in the paper. Other samplings have no transform, but f and R f can be evaluated
     anywhere. There we use that R^-1 L R averages to a number, lambda, on each degree, which
     makes the mean error equal to 2 E |L f - lambda f|^2 / |L f|^2.
+
+    With a `spin` of 1 or 2, f has that spin and L is the connection Laplacian of `SpinConv`. Only
+    a whole HEALPix sky has a transform for those.
     """
+    if whole_number("spin", spin, 0, 2):
+        return _spin_error(graph, degree, whole_number("samples", samples, 1), seed, spin)
     return laplacian_error(graph.sampling, graph.laplacian, degree, samples, seed)
 
 
@@ -71,6 +78,9 @@ def model_equivariance_error(
     maps: ArrayLike,
     rotations: int = 8,
     seed: int = 0,
+    *,
+    spins: int | Sequence[int] = 0,
+    output_spins: int | Sequence[int] = 0,
 ) -> float:
     """How much a model's output changes when its input is rotated, relative and squared.
 
@@ -84,6 +94,8 @@ def model_equivariance_error(
             that is not the model's: measure it with `model=lambda x: x` and smooth the maps.
         rotations: How many random rotations to draw.
         seed: Of the rotations.
+        spins: The spin of each channel of `maps`.
+        output_spins: That of each channel of an output that is a map.
     """
     maps = np.asarray(maps)
     reference = np.asarray(model(maps), np.float64)
@@ -94,8 +106,8 @@ def model_equivariance_error(
     for rotation in Rotation.random(whole_number("rotations", rotations, 1), rng=seed):
         expected = reference
         if reference.ndim == 3:
-            expected = rotate_maps(output_sampling, reference, rotation)
-        output = np.asarray(model(rotate_maps(sampling, maps, rotation)), np.float64)
+            expected = rotate_maps(output_sampling, reference, rotation, output_spins)
+        output = np.asarray(model(rotate_maps(sampling, maps, rotation, spins)), np.float64)
         errors.append(np.sum((output - expected) ** 2) / np.sum(expected**2))
     return float(np.mean(errors))
 
@@ -120,6 +132,23 @@ def laplacian_error(
     return float(np.mean(errors))
 
 
+def _spin_error(graph: Graph, degree: int, samples: int, seed: int, spin: int) -> float:
+    sampling, rng = graph.sampling, np.random.default_rng(seed)
+    limit, laplacian = _harmonics.band_limit(sampling), connection(sampling, graph.laplacian, spin)
+    degree = whole_number("degree", degree, spin, limit)
+    fields = [_spin_harmonics.random_field(sampling, degree, spin, rng) for _ in range(samples)]
+    if limit is None or not isinstance(sampling, Healpix):
+        return _residual_error(laplacian, np.transpose(fields))
+    errors = []
+    for field, rotation in zip(fields, Rotation.random(samples, rng=rng), strict=True):
+        filtered = laplacian @ field
+        last, first = (
+            _spin_harmonics.rotate(sampling, f, spin, rotation) for f in (filtered, field)
+        )
+        errors.append(np.sum(abs(last - laplacian @ first) ** 2) / np.sum(abs(filtered) ** 2))
+    return float(np.mean(errors))
+
+
 def _fields(sampling: Sampling, degree: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """Random fields of one degree as columns."""
     draws = [_harmonics.random_field(degree, rng) for _ in range(count)]
@@ -129,4 +158,4 @@ def _fields(sampling: Sampling, degree: int, count: int, rng: np.random.Generato
 def _residual_error(laplacian: sparse.csr_matrix, fields: np.ndarray) -> float:
     filtered = laplacian @ fields
     eigenvalue = np.vdot(fields, filtered) / np.vdot(fields, fields)
-    return float(2 * np.sum((filtered - eigenvalue * fields) ** 2) / np.sum(filtered**2))
+    return float(2 * np.sum(abs(filtered - eigenvalue * fields) ** 2) / np.sum(abs(filtered) ** 2))

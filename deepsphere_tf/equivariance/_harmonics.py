@@ -38,7 +38,7 @@ def rotate(sampling: Sampling, values: np.ndarray, rotation: Rotation) -> np.nda
 def synthesise(sampling: Sampling, alm: np.ndarray) -> np.ndarray:
     """The field's value at each pixel."""
     if isinstance(sampling, Healpix) and 16 * sampling.size >= 12 * sampling.nside**2:
-        return healpy.alm2map(alm, sampling.nside)[_ring_numbers(sampling)]
+        return healpy.alm2map(alm, sampling.nside)[ring_numbers(sampling)]
     degrees, orders = healpy.Alm.getlm(healpy.Alm.getlmax(len(alm)))
     if isinstance(sampling, Equiangular):
         rings = (alm[:, None] * _legendre_by_ring(sampling.nlat, degrees[-1])).T
@@ -61,7 +61,7 @@ def analyse(sampling: Sampling, values: np.ndarray) -> np.ndarray:
     limit = band_limit(sampling)
     if isinstance(sampling, Healpix):
         ring_ordered = np.empty(sampling.size)
-        ring_ordered[_ring_numbers(sampling)] = values
+        ring_ordered[ring_numbers(sampling)] = values
         return healpy.map2alm(ring_ordered, lmax=limit, iter=6)
     assert isinstance(sampling, Equiangular) and limit is not None
     # Fejer's first rule has the cell centres as nodes, and is exact up to the band limit.
@@ -80,5 +80,5 @@ def _legendre_by_ring(nlat: int, lmax: int) -> np.ndarray:
     return special.sph_legendre_p_all(lmax, lmax, theta)[0][healpy.Alm.getlm(lmax)]
 
 
-def _ring_numbers(sampling: Healpix) -> np.ndarray:
+def ring_numbers(sampling: Healpix) -> np.ndarray:
     return healpy.nest2ring(sampling.nside, sampling.pixels) if sampling.nest else sampling.pixels

@@ -1,5 +1,8 @@
 """Graphs on samplings, and their Laplacians. NumPy and SciPy only."""
 
+from deepsphere_tf.graphs._directions import carrying as carrying
+from deepsphere_tf.graphs._directions import connection as connection
+from deepsphere_tf.graphs._directions import derivative as derivative
 from deepsphere_tf.graphs._edges import squared_lengths as squared_lengths
 from deepsphere_tf.graphs._fitting import fit as fit
 from deepsphere_tf.graphs._fitting import symmetric_matrix as symmetric_matrix

@@ -2,8 +2,13 @@
 
 from deepsphere_tf.samplings._base import Sampling
 from deepsphere_tf.samplings._equiangular import Equiangular
+from deepsphere_tf.samplings._frames import checked_spins as checked_spins
+from deepsphere_tf.samplings._frames import frames as frames
+from deepsphere_tf.samplings._frames import transport as transport
+from deepsphere_tf.samplings._frames import turned as turned
 from deepsphere_tf.samplings._geometry import compact_groups as compact_groups
 from deepsphere_tf.samplings._geometry import geometric_order as geometric_order
+from deepsphere_tf.samplings._geometry import to_lat_lon as to_lat_lon
 from deepsphere_tf.samplings._geometry import to_xyz as to_xyz
 from deepsphere_tf.samplings._geometry import unit as unit
 from deepsphere_tf.samplings._healpix import MAX_PIXELS as MAX_PIXELS

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepsphere_tf._support import optional_module
+from deepsphere_tf._support import optional_module, whole_number
+from deepsphere_tf.io._grids import _pairs
 from deepsphere_tf.io._grids._axes import find_grid
 from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._plain import as_field, grid_at
 from deepsphere_tf.io._grids._units import conversion
 from deepsphere_tf.io._grids._values import VERSIONS, decoded, holds_labels, merged
 from deepsphere_tf.io._grids._weights import Regridder, onto_grid, onto_sampling
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.samplings import Sampling, frames
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +26,7 @@ _BLOCK = 2**22  # Values that are read at once.
 
 
 def from_grid(
-    field: xarray.DataArray | ArrayLike,
+    field: Any,
     sampling: Sampling,
     labels: bool | None = None,
     *,
@@ -32,6 +34,7 @@ def from_grid(
     units: str | None = None,
     lat: ArrayLike | None = None,
     lon: ArrayLike | None = None,
+    spin: int = 0,
 ) -> np.ndarray:
     """A field's values at a sampling's pixels.
 
@@ -51,22 +54,18 @@ def from_grid(
         units: Convert from the field's `units` to these.
         lat: The latitudes of a plain array, as for `to_grid`.
         lon: Its longitudes.
+        spin: With 1, `field` is a pair of fields, (east, north); with 2, (Q, U). Each value turns
+            as it moves, also across a pole, and the result is `(2, ..., pixels)`.
 
     Returns:
         `(..., pixels)`, with NaN where values are missing, or -1 in an array of whole numbers.
     """
+    if whole_number("spin", spin, 0, 2):
+        return _pair_from_grid(field, sampling, average, units, lat, lon, spin)
     given = _one_field(field)
-    if isinstance(given, np.ndarray):
-        source, grid = as_field(given, lat, lon)
-        colours = lat is None and source.dims[-1] != "lon" and given.shape[-1] in (3, 4)
-        is_picture = colours and given.dtype in (np.uint8, np.uint16)
-    elif lat is None and lon is None:
-        source, grid, is_picture = given, find_grid(given), False
-    else:
-        raise ValueError(
-            "Expected `lat` and `lon` only with a plain array. Attach them to the DataArray: "
-            "field.assign_coords(lat=lat, lon=lon)."
-        )
+    source, grid = _placed(given, lat, lon)
+    colours = isinstance(given, np.ndarray) and lat is None and source.dims[-1] != "lon"
+    is_picture = colours and given.shape[-1] in (3, 4) and given.dtype in (np.uint8, np.uint16)
     if labels is None:
         labels = holds_labels(given) and not is_picture and units is None
     factor, offset = (1, 0) if units is None else conversion(source, units)
@@ -85,6 +84,7 @@ def to_grid(
     labels: bool | None = None,
     *,
     like: xarray.DataArray | None = None,
+    spin: int = 0,
 ) -> xarray.DataArray:
     """Interpolate `(..., pixels)` onto a grid, given by `lat` and `lon` or by `like`.
 
@@ -97,8 +97,18 @@ def to_grid(
         labels: Take the nearest value, and never an average. By default, for whole numbers.
         like: A field whose grid and coordinates the result takes. It also takes its other
             dimensions, such as time, if the values have their shape.
+        spin: With 1 or 2, `values` is a pair as `from_grid` gives it. The result's first
+            dimension, `component`, has true east and north on any grid.
     """
     xarray = optional_module("xarray", "climate")
+    if whole_number("spin", spin, 0, 2):
+        east, north = (np.ma.asarray(part) for part in _pairs.components(values))
+        plain = to_grid(east, sampling, lat, lon, labels=False, like=like)
+        grid = grid_at(lat, lon) if like is None else find_grid(like)  # type: ignore[arg-type]
+        own = frames(sampling.lat, sampling.lon)
+        regridder = onto_grid(sampling, grid).turning(own, _pairs.true_frames(grid), spin)
+        pair = regridder(decoded(east) + 1j * decoded(north))
+        return xarray.concat([plain.copy(data=part) for part in _split(pair)], "component")
     given: Any = values if isinstance(values, xarray.DataArray) else np.ma.asarray(values)
     if given.shape[-1:] != (sampling.size,):
         raise ValueError(
@@ -126,17 +136,66 @@ def to_grid(
 
 def sampled(field: xarray.DataArray, grid: Grid, regridder: Regridder, labels: bool) -> np.ndarray:
     """`(..., pixels)`. A field that is still in its file is read a block at a time."""
-    others = _other_dims(field, grid)
+    return _in_blocks([field], grid, lambda values: regridder(values, labels))
+
+
+def _in_blocks(fields: list[Any], grid: Grid, function: Callable[..., np.ndarray]) -> np.ndarray:
+    """Apply a function of `(..., points)` arrays to fields that have the same dimensions."""
+    field, others = fields[0], _other_dims(fields[0], grid)
     long = [dim for dim in others if field.sizes[dim] > 1]
     if long and field.size > _BLOCK:
         size = field.sizes[long[0]]
         count = max(1, _BLOCK * size // field.size)
-        blocks = (field.isel({long[0]: slice(n, n + count)}) for n in range(0, size, count))
-        parts = [sampled(block, grid, regridder, labels) for block in blocks]
+        spans = ({long[0]: slice(n, n + count)} for n in range(0, size, count))
+        parts = [_in_blocks([own.isel(span) for own in fields], grid, function) for span in spans]
         return np.concatenate(parts, others.index(long[0]))
     order = [dim for dim in field.dims if dim != VERSIONS]
-    values = merged(field).transpose([order.index(dim) for dim in (*others, *grid.dims)])
-    return regridder(values.reshape(*values.shape[: len(others)], math.prod(grid.shape)), labels)
+    axes = [order.index(dim) for dim in (*others, *grid.dims)]
+    shape = *(field.sizes[dim] for dim in others), math.prod(grid.shape)
+    return function(*(merged(own).transpose(axes).reshape(shape) for own in fields))
+
+
+def _pair_from_grid(
+    pair: Any,
+    sampling: Sampling,
+    average: bool | None,
+    units: str | None,
+    lat: Any,
+    lon: Any,
+    spin: int,
+) -> np.ndarray:
+    (east, grid), (north, other) = (
+        _placed(_one_field(part), lat, lon) for part in _pairs.components(pair)
+    )
+    if grid != other or east.dims != north.dims:
+        raise ValueError(
+            f"Expected {east.name} and {north.name} at the same points. Regrid staggered "
+            "components onto one grid first."
+        )
+    if units is None and east.attrs.get("units") != north.attrs.get("units"):
+        raise ValueError(f"Expected {east.name} and {north.name} in one unit: pass `units`.")
+    a, b = (1 if units is None else conversion(part, units)[0] for part in (east, north))
+    # A plain array has no attributes with which to say anything else.
+    named = hasattr(pair[0], "attrs")
+    sources = _pairs.frames_of(east, grid) if named else _pairs.true_frames(grid)
+    targets = frames(sampling.lat, sampling.lon)
+    regridder = onto_sampling(grid, sampling, average).turning(sources, targets, spin)
+    return _split(_in_blocks([east, north], grid, lambda x, y: regridder(a * x + 1j * b * y)))
+
+
+def _split(pair: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(pair), np.nan, [pair.real, pair.imag])
+
+
+def _placed(given: Any, lat: Any, lon: Any) -> tuple[xarray.DataArray, Grid]:
+    if isinstance(given, np.ndarray):
+        return as_field(given, lat, lon)
+    if lat is not None or lon is not None:
+        raise ValueError(
+            "Expected `lat` and `lon` only with a plain array. Attach them to the DataArray: "
+            "field.assign_coords(lat=lat, lon=lon)."
+        )
+    return given, find_grid(given)
 
 
 def _other_dims(field: xarray.DataArray, grid: Grid) -> list[Any]:

@@ -8,6 +8,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from deepsphere_tf.graphs import carrying
 from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._rectilinear import Rectilinear
 from deepsphere_tf.io._grids._scattered import Scattered
@@ -25,9 +26,19 @@ class Regridder:
     """
 
     def __init__(
-        self, weights: sparse.csr_array, votes: sparse.csr_array, shape: tuple[int, ...]
+        self,
+        weights: sparse.csr_array,
+        votes: sparse.csr_array,
+        shape: tuple[int, ...],
+        factors: sparse.csr_array | None = None,
     ) -> None:
         self.weights, self.votes, self.shape = weights, votes, shape
+        self._factors = weights if factors is None else factors
+
+    def turning(self, sources: np.ndarray, targets: np.ndarray, spin: int) -> Regridder:
+        """The same for complex values with a spin, from one list of frames to the other."""
+        factors = sparse.csr_array(carrying(self.weights, sources, targets, spin))
+        return Regridder(self.weights, self.votes, self.shape, factors)
 
     def __call__(self, values: np.ndarray, labels: bool = False) -> np.ndarray:
         result = np.empty((*values.shape[:-1], self.weights.shape[0]), values.dtype)
@@ -39,7 +50,7 @@ class Regridder:
                 estimate = self._elected(values[index])
             else:
                 known = values[index] if whole else np.where(there, values[index], 0)
-                estimate = self.weights @ known / np.where(found, totals, 1)
+                estimate = self._factors @ known / np.where(found, totals, 1)
             result[index] = np.where(found, estimate, np.nan)
         return result.reshape(*values.shape[:-1], *self.shape)
 

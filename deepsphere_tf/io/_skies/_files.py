@@ -95,7 +95,8 @@ def _read_fits(
             stored = read_table(hdu, choice, _is_nested(stated, nest))
     frames = (hdu.word("COORDSYS"), hdus[0].word("COORDSYS"), stored.frame)
     frame = next((name for name in frames if name and name != "UNKNOWN"), None)
-    return dataclasses.replace(stored, frame=frame, ordering=stated)
+    convention = hdu.word("POLCCONV") or hdus[0].word("POLCCONV")
+    return dataclasses.replace(stored, frame=frame, ordering=stated, convention=convention)
 
 
 def _likeness(hdu: Hdu) -> int:

@@ -14,6 +14,7 @@ from deepsphere_tf._support import StrPath, one_of, whole_number
 from deepsphere_tf.io._skies._cells import Cells, flattened, is_nested_nside
 from deepsphere_tf.io._skies._files import naming, read_stored
 from deepsphere_tf.io._skies._masks import kept_by_array, kept_by_file
+from deepsphere_tf.io._skies._polarisation import to_cosmo
 from deepsphere_tf.io._skies._sky import FRAMES, Channel, Sky, frame_letter
 from deepsphere_tf.io._skies._stored import Stored
 from deepsphere_tf.samplings import Healpix
@@ -35,6 +36,8 @@ def read_healpix(
     mask_hdu: int | str | None = None,
 ) -> tuple[np.ndarray, Healpix]:
     """Read a HEALPix map from a FITS file (whole, partial, multi-order or HealSparse) or `.npy`.
+
+    Polarisation comes in healpy's convention: where POLCCONV is IAU, U changes its sign.
 
     Args:
         path: The file, which may be compressed.
@@ -67,6 +70,7 @@ def read_healpix(
             _check_ordering(stored.ordering, nest)
         frame = _frame(stored.frame, frame)
         values, sampling = _on_pixels(stored, nside)
+        to_cosmo(values, stored.names, stored.convention, path)
     if mask_file is not None:
         if bool(frame) != bool(mask_file.frame):
             warnings.warn(

@@ -22,6 +22,8 @@ class Stored:
     frame: str | None = None
     ordering: str | None = None
     """RING or NESTED, if the file says."""
+    convention: str = ""
+    """Its POLCCONV."""
 
     @classmethod
     def of(cls, columns: list[Column], where: Healpix | Cells) -> Stored:

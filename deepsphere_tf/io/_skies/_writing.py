@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from deepsphere_tf._support import StrPath, is_missing, one_of, replacing
 from deepsphere_tf.io._skies._columns import listed
+from deepsphere_tf.io._skies._polarisation import is_odd_in_u
 from deepsphere_tf.io._skies._sky import FRAMES, Sky
 from deepsphere_tf.samplings import Healpix
 
@@ -88,6 +89,8 @@ def _table(fields: list[fits.Column], sky: Healpix, frame: str | None) -> fits.B
     cards = {"PIXTYPE": "HEALPIX", "ORDERING": "NESTED" if sky.nest else "RING", "NSIDE": sky.nside}
     if frame:
         cards["COORDSYS"] = frame
+    if any(is_odd_in_u(field.name) for field in fields):
+        cards["POLCCONV"] = "COSMO"
     if sky.is_whole_sky:
         cards |= {
             "FIRSTPIX": 0,
