@@ -31,16 +31,23 @@ def test_a_map_in_a_later_table_is_found(cards, path):
     assert_array_equal(read_healpix(path, nest=False)[0][:, 0], MAP)
 
 
-def test_of_several_maps_one_must_be_chosen(path):
+def test_of_several_maps_the_first_table_is_read_or_one_is_chosen(path):
     maps = [table((name, "E", MAP * n), EXTNAME=name, **RING) for n, name in enumerate("AB", 1)]
-    save(path, *maps)
-    with pytest.raises(ValueError, match=r"HDUs 1 \(A\), 2 \(B\).*hdu=1"):
-        read_healpix(path)
+    with pytest.raises(ValueError, match=r"HDUs 2 \(A\), 3 \(B\).*hdu=2"):
+        read_healpix(save(path, table(("E_MIN", "E", [1])), *maps))
+    with pytest.warns(UserWarning, match=r"sky.fits.*not HDU 2 \(B\).*hdu="):
+        assert_array_equal(read_healpix(save(path, *maps))[0][:, 0], MAP)
     for choice in {"hdu": 2}, {"hdu": "b"}, {"hdu": "2"}, {"columns": ["b"]}:
         assert_array_equal(read_healpix(path, **choice)[0][:, 0], 2 * MAP)
     for hdu, message in (3, r"in HDU 3.*0, 1 \(A\), 2 \(B\)"), (0, "holds no data"):
         with pytest.raises(ValueError, match=message):
             read_healpix(path, hdu=hdu)
+
+
+@pytest.mark.parametrize("cards", [{"NSIDE": 8.0}, {"BAD_DATA": "none"}, {"BAD_DATA": ""}])
+def test_a_loosely_written_card_does_no_harm(cards, path):
+    save(path, table(("T", "E", MAP), **RING, **cards))
+    assert_array_equal(read_healpix(path)[0][:, 0], MAP)
 
 
 def test_bands_in_a_row_are_channels(path):

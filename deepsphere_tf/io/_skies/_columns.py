@@ -159,5 +159,5 @@ def meaning_in(hdu: Hdu, unit: str, scale: str, zero: str) -> dict[str, Any]:
         "unit": str(hdu.get(unit, "")).strip(),
         "scale": hdu.real(scale) or 1,
         "zero": hdu.real(zero) or 0,
-        "bad": hdu.real("BAD_DATA"),
+        "bad": hdu.real("BAD_DATA") if re.search(r"\d", hdu.word("BAD_DATA")) else None,
     }

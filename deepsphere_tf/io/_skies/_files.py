@@ -74,6 +74,7 @@ def _read_fits(
 
     hdus = read_hdus(stream, wanted)
     stated: str | None
+    others: list[Hdu] = []
     if hdus[0].word("PIXTYPE") == "HEALSPARSE":
         if len(hdus) < 2:
             raise ValueError("it is truncated: a HealSparse file needs a second HDU, the map.")
@@ -85,7 +86,7 @@ def _read_fits(
                 f"expected a HEALPix map{'' if which is None else f' in HDU {which}'}. The file "
                 f"has none, or is cut short. Its HDUs are {', '.join(map(str, hdus))}."
             )
-        hdu = _only(candidates, choice, argument)
+        hdu, *others = _maps(candidates, choice, argument)
         stated = _ordering(hdu.word("ORDERING") or hdus[0].word("ORDERING"))
         if not hdu.is_table:
             stored = _read_image(hdu, choice, stated, nest)
@@ -96,7 +97,9 @@ def _read_fits(
     frames = (hdu.word("COORDSYS"), hdus[0].word("COORDSYS"), stored.frame)
     frame = next((name for name in frames if name and name != "UNKNOWN"), None)
     convention = hdu.word("POLCCONV") or hdus[0].word("POLCCONV")
-    return dataclasses.replace(stored, frame=frame, ordering=stated, convention=convention)
+    return dataclasses.replace(
+        stored, frame=frame, ordering=stated, convention=convention, unread=tuple(map(str, others))
+    )
 
 
 def _likeness(hdu: Hdu) -> int:
@@ -111,21 +114,23 @@ def _likeness(hdu: Hdu) -> int:
     return 1 + (is_multi_order(hdu) or any(map(is_whole_sky, sizes)))
 
 
-def _only(hdus: list[Hdu], choice: Choice, argument: str) -> Hdu:
-    """The one HDU that is most like a map, or that alone has the columns that were named."""
+def _maps(hdus: list[Hdu], choice: Choice, argument: str) -> list[Hdu]:
+    """The HDUs that are most like a map and have the named columns. The first is to be read."""
     best = max(map(_likeness, hdus))
     maps = [hdu for hdu in hdus if _likeness(hdu) == best]
     names = {name.upper() for name in listed(choice) if isinstance(name, str)}
     named = [hdu for hdu in maps if hdu.is_table and names <= {*map(str.upper, names_in(hdu))}]
     if names and named:
         maps = named
-    if len(maps) > 1:
+    # By HEALPix's convention the map is the first table. WMAP's and Planck's weights follow it.
+    usual = argument == "hdu" and best > 1 and maps[0].number == 1 and maps[0].is_table
+    if len(maps) > 1 and not usual:
         raise ValueError(
             f"{'each' if best > 1 else 'none'} of the HDUs {', '.join(map(str, maps))} looks like "
             f"a HEALPix map. Choose one by number or name, as in {argument}={maps[0].number} "
             f"(--{argument.replace('_', '-')} to the command)."
         )
-    return maps[0]
+    return maps
 
 
 def _read_image(image: Hdu, choice: Choice, stated: str | None, nest: bool | None) -> Stored:

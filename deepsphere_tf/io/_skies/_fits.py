@@ -50,7 +50,9 @@ class Hdu:
         return str(self.get(key, "")).strip().upper()
 
     def count(self, key: str, default: int | None = None, most: int | None = None) -> int:
-        return whole_number(key, self.get(key, default), 0, most)
+        value = self.get(key, default)
+        whole = isinstance(value, float) and value.is_integer()  # As in NSIDE = 2048.0.
+        return whole_number(key, int(value) if whole else value, 0, most)
 
     def real(self, key: str) -> float | None:
         """A number, which some writers put in quotes."""

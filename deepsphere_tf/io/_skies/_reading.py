@@ -49,7 +49,7 @@ def read_healpix(
         nest: The ordering, for a map or a mask that does not state it. It is never guessed.
         drop_missing: Leave out the pixels where any channel is missing, so that the values and
             the sampling can go straight to a model.
-        hdu: The number or name of the map's HDU, where the file has several maps.
+        hdu: The number or name of the map's HDU, where the file has several maps. By default, 1.
         nside: The resolution for a multi-order or HealSparse map. By default, its finest.
         frame: "G", "C" or "E" (galactic, equatorial or ecliptic), for a map without COORDSYS.
         mask_column: The name or number of the mask's column, where it has several that differ.
@@ -71,6 +71,12 @@ def read_healpix(
         frame = _frame(stored.frame, frame)
         values, sampling = _on_pixels(stored, nside)
         to_cosmo(values, stored.names, stored.convention, path)
+    if stored.unread:
+        warnings.warn(
+            f"{path}: the map in HDU 1 is read, and not HDU {', '.join(stored.unread)}. Choose "
+            "with hdu= (--hdu to the command).",
+            stacklevel=2,
+        )
     if mask_file is not None:
         if bool(frame) != bool(mask_file.frame):
             warnings.warn(

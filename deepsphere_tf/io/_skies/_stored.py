@@ -24,6 +24,8 @@ class Stored:
     """RING or NESTED, if the file says."""
     convention: str = ""
     """Its POLCCONV."""
+    unread: tuple[str, ...] = ()
+    """The file's other maps, where none was chosen."""
 
     @classmethod
     def of(cls, columns: list[Column], where: Healpix | Cells) -> Stored:
