@@ -1,5 +1,6 @@
 """Gaps, versions and units. The netCDF library says which stored values are missing."""
 
+import h5py
 import healpy
 import netCDF4
 import numpy as np
@@ -117,14 +118,15 @@ def test_the_versions_of_era5_are_merged_unless_they_disagree():
     [
         ("hPa|mb|mbar|millibars|HPA|hectopascal|100 Pa", "Pa", 1000),
         ("knots|kt|kts|Knots", "m/s", 5.144444),
-        ("m s**-1|m s-1|m.s-1|m s^-1|meters/second|m/sec|meter second-1", "m/s", 10),
+        ("m s**-1|m s-1|ms-1|ms^-1|m.s-1|m s^-1|meters/second|m/sec|meter second-1", "m/s", 10),
         ("degC|deg C|C|Celsius|degrees_Celsius|°C|degree_C", "K", 283.15),
         ("degF", "K", 260.927778),
         ("Kelvin|degK|degrees K", "degC", -263.15),
         ("kg m-2|kg m**-2|kg/m^2|mm|kg/m²", "kg/m2", 10),
         ("cm|g cm-2", "kg/m2", 100),
         ("mm/day|mm d-1|kg m-2 day-1", "m/s", 0.01 / 86400),
-        ("kg m-2 s-1|kg/m2/s|mm s-1|1e-3 m s-1", "m/s", 0.01),
+        ("kg m-2 s-1|kg/m2/s|kg/m2s|kg/m^2s|mm s-1|1e-3 m s-1", "m/s", 0.01),
+        ("gpdm|gpdam", "m", 100),
         ("mm/6hr", "mm/day", 40),
         ("m of water equivalent", "mm", 10000),
         ("m**2 s**-2|m2 s-2|m2/s2|J/kg", "m", 1.019716),
@@ -142,8 +144,35 @@ def test_units_are_converted(spellings, wanted, ten):
 
 
 @pytest.mark.parametrize(
-    "units", ["K", "Pa s-1", "ms-1", "bananas", "", "9**9**9**9", "9^9^9^9", "(m", "0 m/s", "m/0"]
+    "units", ["K", "Pa s-1", "ms", "bananas", "", "9**9**9**9", "9^9^9^9", "(m", "0 m/s", "m/0"]
 )
 def test_other_units_are_refused(units):
     with pytest.raises(ValueError, match="Expected t .* m/s"):
         ds.io.from_grid(field(1.0, units=units), GLOBE, units="m/s")
+
+
+def test_a_range_that_arithmetic_outdated_costs_no_value_unsaid(tmp_path):
+    kelvin = np.linspace(250, 310, 32)
+    air = field(kelvin, valid_range=[150, 350])
+    with pytest.warns(UserWarning, match="range of t is ignored"):
+        celsius = ds.io.from_grid(air.copy(data=air.values - 273), GLOBE)
+    assert np.allclose(celsius, kelvin - 273)
+    with pytest.warns(UserWarning, match="Some values of t.*remove valid_range"):
+        raised = ds.io.from_grid(air.copy(data=air.values + 70), GLOBE)
+    assert np.array_equal(np.isnan(raised), kelvin > 280)
+    (air - 273).assign_attrs(air.attrs).to_netcdf(tmp_path / "t.nc")
+    for own in every_reading(tmp_path / "t.nc"):
+        with pytest.warns(UserWarning, match="All values of t"):
+            assert np.isnan(ds.io.from_grid(own, GLOBE)).all()
+
+
+@pytest.mark.parametrize(("text", "gaps"), [("0.f, 100.f", 16), ("0s 100s", 16), ("N/A", 0)])
+def test_a_range_may_be_text(text, gaps):
+    assert np.isnan(ds.io.from_grid(field([5, 101.0], valid_range=text), GLOBE)).sum() == gaps
+
+
+def test_a_variable_of_another_library_is_refused(tmp_path):
+    stored(tmp_path / "t.nc", "f4", [1, -9], {"_FillValue": -9})
+    for library in netCDF4.Dataset, h5py.File:
+        with library(tmp_path / "t.nc") as file, pytest.raises(ValueError, match="open_dataset"):
+            ds.io.from_grid(file["t"], GLOBE)

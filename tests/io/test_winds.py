@@ -45,6 +45,22 @@ def test_half_a_wind_is_missing():
     assert np.isnan(wind).any() and np.array_equal(np.isnan(wind[0]), np.isnan(wind[1]))
 
 
+def test_components_that_are_no_pair_are_refused():
+    (east, north), sphere = gridded(LAT), ds.Healpix(8)
+    later = north.assign_coords(time=[6, 7])
+    with pytest.raises(ValueError, match="values of time.*xarray.align"):
+        ds.io.from_grid((east, later), sphere, spin=1)
+    wind = ds.io.from_grid(xarray.align(east, later), sphere, spin=1)[:, 0] / [[2], [1]]
+    assert abs(wind - over_the_pole(sphere.lat, sphere.lon)).max() < 0.1
+    swapped = [east.assign_attrs(standard_name=f"{way}ward_wind") for way in ("north", "east")]
+    with pytest.raises(ValueError, match=r"as \(east, north\).*northward_wind"):
+        ds.io.from_grid(swapped, sphere, spin=1)
+    columns = [part.stack(ncol=["lat", "lon"]) for part in (east, north)]
+    columns[0].attrs["standard_name"] = "x_wind"
+    with pytest.raises(ValueError, match="points east or along"):
+        ds.io.from_grid(columns, sphere, spin=1)
+
+
 def test_components_along_a_rotated_grid_are_turned_or_refused():
     # With its pole on the x axis, a rigid rotation about that axis runs along the rows.
     pole = {"grid_north_pole_latitude": 0.0, "grid_north_pole_longitude": 0.0}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,25 @@ def components(pair: Any) -> tuple[Any, Any]:
     return pair[0], pair[1]
 
 
+def check_matched(east: Any, north: Any, grid: Grid) -> None:
+    """That two fields on a grid are of the same times and levels, and come east first."""
+    if east.dims != north.dims:
+        raise ValueError(
+            f"Expected both components with the same dimensions. Received {east.dims} and "
+            f"{north.dims}."
+        )
+    for dim in east.dims:
+        compared = dim not in grid.dims and dim in east.coords and dim in north.coords
+        if compared and not east[dim].variable.equals(north[dim].variable):
+            raise ValueError(
+                f"Expected both components at the same values of {dim}. Keep those that they "
+                "share: xarray.align(east, north)."
+            )
+    first, second = (part.attrs.get("standard_name", "") for part in (east, north))
+    if re.search(r"northward|(^|_)y_", first) and re.search(r"eastward|(^|_)x_", second):
+        raise ValueError(f"Expected the pair as (east, north). Received {(first, second)}.")
+
+
 def true_frames(grid: Grid) -> np.ndarray:
     """East and north at each point. Each point of a row on a pole has those of its meridian."""
     if grid.pole is None:
@@ -34,7 +54,7 @@ def frames_of(first: Any, grid: Grid) -> np.ndarray:
     if grid.pole is not None and along_grid:
         return _own_frames(grid)
     askew = grid.pole is not None or grid.lat.ndim > 1
-    if askew and (along_grid or "eastward" not in name):
+    if (along_grid and not grid.rectilinear) or (askew and "eastward" not in name):
         choice = ', or "grid_eastward_wind" if along the grid' if grid.pole else ""
         raise ValueError(
             f"Expected to know whether {first.name} points east or along the rows of its grid. "

@@ -83,14 +83,15 @@ class Rectilinear:
         """Each cell in `cuts` by `cuts` parts, by rows: their directions, areas and points."""
         middles = (np.arange(cuts) + 0.5) / cuts
         heights, widths = np.diff(self._bands, axis=0).T, np.diff(self._sectors, axis=0).T
-        lat = np.degrees(np.arcsin(self._bands[0, :, None] + heights * middles)).reshape(-1, 1)
+        sines = (self._bands[0, :, None] + heights * middles).reshape(-1, 1, 1)
         lon = (self._sectors[0, :, None] + widths * middles).ravel()
-        columns, count = np.arange(len(lon)) // cuts, 1 + 2**20 // len(lon)
-        for start in range(0, len(lat), count):
-            rows = np.arange(start, min(start + count, len(lat))) // cuts
-            directions = to_xyz(lat[start : start + count], lon).reshape(-1, 3)
+        equator, pole = to_xyz(0, lon) @ self._grid.rotation.T, self._grid.rotation[:, 2]
+        columns, count = np.arange(len(lon)) // cuts, 1 + 2**18 // len(lon)
+        for start in range(0, len(sines), count):
+            rows = np.arange(start, min(start + count, len(sines))) // cuts
+            z = sines[start : start + count]
             yield (
-                directions @ self._grid.rotation.T,
+                (np.sqrt(1 - z**2) * equator + z * pole).reshape(-1, 3),
                 (heights[rows] * widths[columns, 0]).ravel(),
                 self._points(rows[:, None], columns).ravel(),
             )

@@ -167,13 +167,14 @@ def _pair_from_grid(
     (east, grid), (north, other) = (
         _placed(_one_field(part), lat, lon) for part in _pairs.components(pair)
     )
-    if grid != other or east.dims != north.dims:
+    if grid != other:
         raise ValueError(
-            f"Expected {east.name} and {north.name} at the same points. Regrid staggered "
+            "Expected both components at the same points, in the same order. Regrid staggered "
             "components onto one grid first."
         )
+    _pairs.check_matched(east, north, grid)
     if units is None and east.attrs.get("units") != north.attrs.get("units"):
-        raise ValueError(f"Expected {east.name} and {north.name} in one unit: pass `units`.")
+        raise ValueError("Expected both components in one unit: pass `units`.")
     a, b = (1 if units is None else conversion(part, units)[0] for part in (east, north))
     # A plain array has no attributes with which to say anything else.
     named = hasattr(pair[0], "attrs")
@@ -208,5 +209,12 @@ def _one_field(field: Any) -> Any:
             "Expected one field: an xarray.DataArray, such as dataset['NAME'], or an array. "
             f"Received a whole dataset, with the variables {list(field.data_vars)}."
         )
-    is_named = isinstance(field, optional_module("xarray", "climate").DataArray)
-    return field if is_named else np.ma.asarray(field)
+    if isinstance(field, optional_module("xarray", "climate").DataArray):
+        return field
+    # As a plain array, a variable of netCDF4 or h5py would lose its fill value and its packing.
+    if hasattr(field, "ncattrs") or getattr(field, "attrs", None):
+        raise ValueError(
+            f"Expected an xarray.DataArray or a plain array. Received a {type(field).__name__} "
+            "with attributes. Open its file with xarray: xarray.open_dataset(path)['NAME']."
+        )
+    return np.ma.asarray(field)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 VERSIONS = "expver"
 
 _UNDECLARED_FILL = 1e30  # Models also fill with 1e35 or 1e36, and do not always say so.
+_MOST_FLAGS = 8  # More different values than these outside a valid range look like data.
 _DEFAULT_FILLS = {
     "i1": -127, "i2": -32767, "i4": -(2**31) + 1, "i8": -(2**63) + 2,
     "u1": 255, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2,
@@ -107,19 +109,39 @@ def _unpacked(field: Any, values: np.ndarray, ranged: bool) -> tuple[np.ndarray,
                 outside |= beyond(values, bound) & (abs(values - bound) > 0.51 * abs(scale))
             else:
                 outside |= beyond(raw, bound.astype(stored) if stored.kind == "f" else bound)
-    if (outside | missing).all() and np.unique(values[~missing]).size > 1:
+    return values, missing | _invalid(field, values, outside & ~missing, missing)
+
+
+def _invalid(
+    field: Any, values: np.ndarray, outside: np.ndarray, missing: np.ndarray
+) -> np.ndarray:
+    """What the valid range rules out. Arithmetic outdates a range, but xarray keeps it."""
+    name, count = field.name or "the field", np.unique(values[outside]).size
+    everything = (outside | missing).all()
+    may_be_outdated = "dtype" not in field.encoding and count > _MOST_FLAGS
+    if everything and may_be_outdated:
         warnings.warn(
-            f"Every value of {field.name or 'the field'} is outside its valid range, and so is "
-            "missing. If it was rescaled, remove valid_range, valid_min and valid_max.",
+            f"The valid range of {name} is ignored: it fits no value, as after a change of units.",
             stacklevel=2,
         )
-    return values, missing | outside
+        return np.zeros_like(outside)
+    if may_be_outdated or (everything and count > 1):
+        warnings.warn(
+            f"{'All' if everything else 'Some'} values of {name} are outside its valid range, and "
+            "so are missing. If it was rescaled, remove valid_range, valid_min and valid_max.",
+            stacklevel=2,
+        )
+    return outside
 
 
 def _parsed(key: str, text: np.ndarray) -> np.ndarray:
+    """Numbers that were stored as text, perhaps with CDL's letter for their type: `0.f, 100.f`."""
+    words = re.sub(r",|(?<=[\d.])[fds]\b", " ", " ".join(text.astype(str))).split()
     try:
-        return np.array(" ".join(text.astype(str)).replace(",", " ").split(), np.float64)
+        return np.array(words, np.float64)
     except ValueError:
+        if key.startswith("valid_") and not re.search(r"\d", "".join(words)):
+            return np.array([])  # Such as "N/A".
         raise ValueError(f"Expected numbers as {key}. Received {text.tolist()}.") from None
 
 
