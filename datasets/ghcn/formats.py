@@ -17,7 +17,13 @@ from deepsphere_tf.datasets.ghcn.stations import STATION_ID
 from deepsphere_tf.io import Member, text
 
 _LONG_COLUMNS = ["station", "date", "element", "value", "mflag", "qflag", "sflag", "obstime"]
-_ALIASES = {"id": "station", "stationid": "station", "datavalue": "value", "yearmonthday": "date"}
+_ALIASES = {
+    "id": "station",
+    "stationid": "station",
+    "datavalue": "value",
+    "yearmonthday": "date",
+    "datatype": "element",
+}
 _PADDED = re.compile(r"(?=.{5}$) *-?\d+| *")
 
 
@@ -28,7 +34,7 @@ def read(member: Member, elements: list[str], units: str | None) -> Iterator[Rea
     """
     headerless = _LONG_COLUMNS, _is_long_row
     for batch, table in enumerate(
-        text.read_tables(member, ["station", "date"], _ALIASES, headerless)
+        text.read_tables(member, ["station", "date"], _ALIASES, headerless, every_column=False)
     ):
         if batch == 0:
             answers.refuse(table)
@@ -42,8 +48,7 @@ def read(member: Member, elements: list[str], units: str | None) -> Iterator[Rea
             kinds = _codes(table, "element", "[A-Z0-9*]{4}", "TMAX")
             for element in wanted:
                 rows = table.where(kinds == element)
-                flags = rows.text("qflag") if "qflag" in rows else ""
-                yield _readings(rows, element, "value", flags != "", noaa)
+                yield _readings(rows, element, "value", _flagged(rows), noaa)
         else:
             for element in wanted:
                 if (column := element.lower()) in table:
@@ -55,9 +60,13 @@ def _is_long_row(cells: list[str]) -> bool:
 
 
 def _is_by_year(table: text.Table) -> bool:
-    """NOAA's rows have three flags behind a whole number."""
+    """NOAA's rows have three flags behind a whole number, and dates as YYYYMMDD."""
     flags = len(table.top) >= 7 and all(name in table for name in ("mflag", "qflag", "sflag"))
-    return flags and not table.matches("value", r".*\d[.,]\d.*").any()
+    return (
+        flags
+        and not table.matches("value", r".*\d[.,]\d.*").any()
+        and not table.matches("date", r"\d+[-/.].*").any()
+    )
 
 
 def _is_access(table: text.Table) -> bool:
@@ -77,10 +86,14 @@ def _codes(table: text.Table, column: str, pattern: str, example: str) -> np.nda
     return np.array(codes, str)[index]
 
 
-def _flagged(table: text.Table, column: str) -> np.ndarray | bool:
-    """Attributes are the measurement, quality and source flags, divided by commas."""
+def _flagged(table: text.Table, column: str = "") -> np.ndarray | bool:
+    """Which values failed a quality check. A table of one value a row needs no `column`."""
+    for name in f"{column}qflag", f"qflag{column}":
+        if name in table:
+            return ~table.matches(name, text.GAP)
     if f"{column}attributes" not in table:
         return False
+    # The measurement, quality and source flags, divided by commas.
     attributes = table.text(f"{column}attributes")
     return np.array([bool(f"{cell},".split(",")[1].strip()) for cell in attributes], bool)
 

@@ -258,3 +258,25 @@ def test_damaged_daily_files(name, tmp_path):
 def test_damaged_station_lists(folder):
     path = folder({"list.txt": samples.station_list(samples.weather()[0])}) / "list.txt"
     assert_survives(lambda path: read_stations(archives.single(path)), path)
+
+
+def test_noaas_columns_with_other_dates_take_the_named_unit(folder):
+    header, row = "station,date,element,value,mflag,qflag,sflag", "{},{},TMAX,{},,,W"
+    source = folder({"own.csv": table([50, 59], header=header, row=row)})
+    assert values(source, units="fahrenheit") == [10, 15]
+    with pytest.raises(ValueError, match="--units"):
+        read(source)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("tmax,qflag_tmax", ["1,", "2,I", "3,NA"]),
+        ("TMAX,TMAX_QFLAG", ["1,", "2,N", "3,"]),
+        ("element,value,qflag", ["TMAX,1,NA", "TMAX,2,I", "TMAX,3,"]),
+        ("datatype,attributes,value", ['TMAX,",,W",1', 'TMAX,",I,W",2', 'TMAX,"H,,W",3']),
+    ],
+)
+def test_quality_flags_as_other_programs_write_them(header, cells, folder):
+    source = folder({"own.csv": table(cells, header=f"id,date,{header}")})
+    assert values(source, units="celsius") == [1, 3]

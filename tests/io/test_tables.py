@@ -79,7 +79,7 @@ def test_numbers_and_gaps_in_any_spelling(cells, expected, rain):
         ("lat,lon,rain\n#1,2,3\n4,5,6\n", [6], "line 2: left out as a comment"),
         (f"Z,1,2,3\n{HEADER}{GAUGES}", [1, 2, 6], "line 1: left out as a title"),
         (f"{HEADER}Z,1,2\n{GAUGES}", [NAN, 1, 2, 6], "line 2: fewer than 4 cells"),
-        (",lat,lon,rain,\n0,1,2,3,4\n", [3], "column 1, 5: left out"),
+        (",lat,lon,rain,\n0,1,2,3,4\n", [3], "column 5: left out"),
         (f'{HEADER}"Mill,\nby the road, east",1,2,3\n', [3], "line 2: a quoted cell goes on"),
         (f"{HEADER}Z,1,2,-999\n{GAUGES}", [-999, 1, 2, 6], "line 2: .*often marks a gap"),
         ("lat;lon;rain\n1;2;1,250\n", [1.25], "line 2: .*decimals, not thousands"),
@@ -167,3 +167,39 @@ def test_damaged_dates(tmp_path):
         lambda path: text.read_table(archives.single(path), ["date"]).dates("date"),
         tmp_path / "t.csv",
     )
+
+
+@pytest.mark.parametrize(
+    "summary",
+    [
+        "All,14,25,3\n",
+        "Min,10,20,1\nMax,18,31,6\n",
+        "Mean,14,25,3\nMin,10,20,1\nSD,4,5.57,2.65\n",
+        "count,3,3,3\nmean,14,25,3\nstd,4,5.57,2.65\n25%,12,22,1.5\nmax,18,31,6\n",
+    ],
+)
+def test_no_row_of_a_summary_is_a_point(summary, rain):
+    with pytest.warns(UserWarning, match="left out as a row of totals"):
+        assert rain(f"name,lat,lon,rain\n{GAUGES}{summary}") == [1, 2, 6]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("town", ["Max,47.8,-101.3,3", "All Saints,14,25,3"])
+def test_a_town_that_sounds_like_a_summary_stays(town, rain):
+    assert rain(f"name,lat,lon,rain\n{GAUGES}{town}\n") == [1, 2, 6, 3]
+
+
+def test_a_state_above_the_total_stays(rain):
+    with pytest.warns(UserWarning, match="line 6: left out"):
+        assert rain(f"state,lat,lon,rain\n{GAUGES}SD,44,-100,3\nTotal,,,12\n") == [1, 2, 6, 3]
+
+
+@pytest.mark.filterwarnings("error")
+def test_chosen_columns_of_a_data_frame_are_read_quietly(rain):
+    assert rain(",lat,lon,rain\n0,1,2,<NA>\n1,3,4,-9999.900390625\n2,5,6,7\n") == [NAN, NAN, 7]
+
+
+@pytest.mark.parametrize("fill", ["1e20", "-32768"])
+def test_fills_of_other_programs_are_named(fill, rain):
+    with pytest.warns(UserWarning, match="line 2: rain has a number that often marks a gap"):
+        assert rain(f"lat,lon,rain\n1,2,{fill}\n3,4,5\n") == [float(fill), 5]

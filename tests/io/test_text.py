@@ -110,8 +110,15 @@ def test_doubtful_dates_are_refused(texts, message):
         dates(*texts)
 
 
+def unlike_a_gap(number):
+    return int(abs(number)) not in (99, 999, 9999, 99999, 32767, 32768)
+
+
 @quick
-@given(st.lists(st.floats(-1e6, 1e6, width=32), min_size=1, max_size=5), st.booleans())
+@given(
+    st.lists(st.floats(-1e6, 1e6, width=32).filter(unlike_a_gap), min_size=1, max_size=5),
+    st.booleans(),
+)
 def test_numbers_come_back_as_written(tmp_path_factory, numbers, decimal_commas):
     text = "lat,lon,v\n" + "".join(f"1.5,2.5,{number!r}\n" for number in numbers)
     path = tmp_path_factory.mktemp("table") / "t.csv"

@@ -1,15 +1,20 @@
 """Numbers with a decimal point or comma, and with or without groups of thousands."""
 
+import contextlib
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from deepsphere_tf._support import is_missing
 
-GAP = re.compile(r"|-|#?n/a|na|null|none|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+GAP = r"|-|#?n/a|na|<na>|null|none|[-+]?(?:nan|inf|infinity)"
+"""A cell without a value, for `Table.matches`."""
+
 _SENTINELS = [-9999, -9999.9, -9999.99]
+_SENTINELS += np.array(_SENTINELS, np.float32).tolist()  # As a program in float32 prints them.
+_PLAIN = re.compile(r"[-+.0-9]*")
 
 
 def _spelling(decimal: str, groups: str) -> re.Pattern[str]:
@@ -26,12 +31,24 @@ _SPELLINGS = {mark: _spelling(mark, groups) for mark, groups in _GROUPS.items()}
 _TO_PYTHON = {mark: str.maketrans(mark, ".", groups) for mark, groups in _GROUPS.items()}
 
 
-def parse(cells: Iterable[str], mark: str) -> np.ndarray:
+def are_plain(cells: Iterable[str]) -> bool:
+    """Whether they hold only digits, points and signs. Most columns do, and need no closer look."""
+    return _PLAIN.fullmatch("".join(cells)) is not None
+
+
+def parse(cells: Collection[str], mark: str) -> np.ndarray:
     """The floats that the cells spell with this decimal mark, and NaN for all others."""
+    values = np.array(_floats(cells, mark))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _floats(cells: Collection[str], mark: str) -> list[float]:
+    if mark == "." and are_plain(cells):
+        with contextlib.suppress(ValueError):
+            return [float(cell or "nan") for cell in cells]
     spelling, plain = _SPELLINGS[mark], _TO_PYTHON[mark]
     signed = (cell.replace("\u2212", "-") for cell in cells)
-    values = [float(s.translate(plain)) if spelling.fullmatch(s) else math.nan for s in signed]
-    return np.where(np.isfinite(values), values, np.nan)
+    return [float(s.translate(plain)) if spelling.fullmatch(s) else math.nan for s in signed]
 
 
 def smaller(point: np.ndarray, comma: np.ndarray) -> np.ndarray:

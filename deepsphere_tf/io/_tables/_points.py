@@ -18,7 +18,11 @@ _ALIASES = {
     for unit in ("", "deg", "degrees", "n", "e")
     if unit != {"lat": "e", "lon": "n"}[short]
 }
-_PERHAPS_GAPS = [-99999, -999.9, -999, -99.99, 999.9, 9999, 9999.9, 99999]
+_PERHAPS_GAPS = [
+    *(-99999, -999.9, -999, -99.99, 999.9, 9999, 9999.9, 99999),
+    *(-32768, -32767),  # The fills of 16-bit integers.
+    *(-1e20, -9.99e8, 1e20),  # The fills of climate models.
+]
 
 
 def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np.ndarray, Points]:
@@ -35,7 +39,9 @@ def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np
         The values, `(points, channels)` with NaN for empty cells and -9999, and their sampling.
     """
     notices: list[str] = []
-    table = _text.read_table(_archives.single(path), ["lat", "lon"], _ALIASES, notices.append)
+    table = _text.read_table(
+        _archives.single(path), ["lat", "lon"], _ALIASES, notices.append, columns is None
+    )
     others = [name for name in table.cells if name not in ("lat", "lon")]
     if columns is not None:
         others = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -71,7 +72,7 @@ class Table:
         codes, cells = self._distinct(column)
         point, comma = (_numbers.parse(cells, mark) for mark in ".,")
         wrong = np.isnan(point) & np.isnan(comma)
-        wrong[wrong] = [not _numbers.GAP.fullmatch(cell) for cell in cells[wrong]]
+        wrong[wrong] = [not re.fullmatch(_numbers.GAP, cell, re.I) for cell in cells[wrong]]
         if wrong.any():
             raise self.error(column, wrong[codes], "expected a number")
         needs_point, needs_comma = (

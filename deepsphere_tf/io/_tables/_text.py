@@ -14,11 +14,13 @@ import pandas as pd
 from deepsphere_tf._support import say
 from deepsphere_tf.io._archives import Member
 from deepsphere_tf.io._tables._lines import decoded, ended_lines, lines_of, open_lines
+from deepsphere_tf.io._tables._numbers import GAP
 from deepsphere_tf.io._tables._rows import Lines, Rows, split
 from deepsphere_tf.io._tables._table import Table
 from deepsphere_tf.io._tables._totals import TOTALS
 
 __all__ = [
+    "GAP",
     "TOTALS",
     "NotATableError",
     "Table",
@@ -52,6 +54,7 @@ def read_tables(
     aliases: dict[str, str] | None = None,
     headerless: tuple[Sequence[str], Callable[[list[str]], bool]] | None = None,
     tell: Callable[[str], None] = say,
+    every_column: bool = True,
 ) -> Iterator[Table]:
     """Stream a delimited file as tables of bounded size. Read to the end: a cut shows there.
 
@@ -64,6 +67,7 @@ def read_tables(
         aliases: Other names that a column may have, and the name to give it.
         headerless: For formats without a header: the columns, and a test for a row of data.
         tell: Gets a notice of all that may be data and is left out, and of what is assumed.
+        every_column: If not, the unnamed first column that pandas and R write needs no notice.
     """
 
     def names(cells: list[str]) -> list[str]:
@@ -86,7 +90,7 @@ def read_tables(
                 for title in above:
                     rows.pass_over(*title)
                 first = [] if rows.has_header else [(number, line)]
-                yield from _tables(rows, itertools.chain(first, lines), tell)
+                yield from _tables(rows, itertools.chain(first, lines), tell, every_column)
                 return
             above.append((number, line[:_MAX_HEADER]))
     raise NotATableError(
@@ -100,9 +104,10 @@ def read_table(
     required: Sequence[str],
     aliases: dict[str, str] | None = None,
     tell: Callable[[str], None] = say,
+    every_column: bool = True,
 ) -> Table:
     """A whole table, which must have rows."""
-    parts = list(read_tables(member, required, aliases, tell=tell))
+    parts = list(read_tables(member, required, aliases, tell=tell, every_column=every_column))
     if not parts:
         raise ValueError(f"{member.label}: expected rows below the header. Found none.")
     return dataclasses.replace(parts[0], cells=pd.concat([part.cells for part in parts]))
@@ -113,11 +118,14 @@ def spreadsheet_safe(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _tables(rows: Rows, lines: Lines, tell: Callable[[str], None]) -> Iterator[Table]:
+def _tables(
+    rows: Rows, lines: Lines, tell: Callable[[str], None], every_column: bool
+) -> Iterator[Table]:
     named = collections.Counter(filter(None, rows.columns))
     if repeated := [name for name, count in named.items() if count > 1]:
         raise ValueError(f"{rows.label}: the header has two columns for {repeated[0]}.")
-    unnamed, lost = [n for n, name in enumerate(rows.columns) if not name], set()
+    unnamed = [n for n, name in enumerate(rows.columns) if not name and (n or every_column)]
+    lost = set()
     data = rows.read(lines)
     while batch := dict(itertools.islice(data, 1 + _CELLS_AT_A_TIME // len(rows.columns))):
         cells = pd.DataFrame(list(batch.values()), list(batch), rows.columns, dtype=object)

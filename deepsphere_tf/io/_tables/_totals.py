@@ -15,8 +15,10 @@ _WORD = (
 TOTALS = rf"\W*{_WORD}\W*"
 """The label of such a row, for `Table.matches`."""
 
-_MENTION = rf"(?:.*\W)?(?:{_WORD}|min|max|minimum|maximum|count|std|stdev)(?:\W.*)?"
-_TEXT = rf"(?!(?:{_numbers.GAP.pattern}|[-+.,\d]+e[-+\d]+)$).*[^\W\d].*"
+_OTHER_WORD = "min|max|minimum|maximum|count|std|stdev"
+_MENTION = rf"(?:.*\W)?(?:{_WORD}|{_OTHER_WORD})(?:\W.*)?|all(?: (?:stations|sites|points))?"
+_STATISTIC = rf"\W*(?:{_OTHER_WORD}|sd|std?\W*dev|standard deviation|(?:25|50|75)%)\W*"
+_TEXT = rf"(?!(?:{_numbers.GAP}|[-+.,\d]+e[-+\d]+)$).*(?:[^\W\d]|%).*"
 _ROUNDING = 0.051
 _ENOUGH_ROWS = 4  # Of fewer, the next may be the sum by chance.
 
@@ -28,12 +30,17 @@ def without_totals(table: Table) -> Table:
     labels = _labels(table)
     labelled, mentioned = (labels.matches("label", pattern) for pattern in (TOTALS, _MENTION))
     totals = mentioned & ~placed
+    statistic = labels.matches("label", _STATISTIC)
+    closing = np.logical_and.accumulate((mentioned | statistic)[::-1])[::-1]
+    mentioned |= closing
     # Where every row says "mean", that is what was measured.
     if (ordinary := placed & ~mentioned).any():
         totals |= mentioned & (_sums_up(position, ordinary) | ~position.any(axis=1))
         doubtful = labelled & ~totals
         if not doubtful[: np.flatnonzero(ordinary)[-1]].any():
             totals |= doubtful
+        # Max is also a town and SD a state, unless a summary has begun above them.
+        totals |= statistic & np.logical_or.accumulate(totals & closing)
         table.note(doubtful & ~totals, "read as a point. If it is a row of totals, remove it")
     totals[-1:] |= _is_bare_sum(table, position)
     return table.without(totals, "a row of totals")
@@ -49,13 +56,18 @@ def _labels(table: Table) -> Table:
     """The first cell of each row that is text."""
     labels = np.full(len(table.cells), "", object)
     for column in reversed(table.cells.columns):
+        if _numbers.are_plain(table.cells[column].to_numpy()):
+            continue
         worded = table.matches(column, _TEXT)
         labels[worded] = table.where(worded).text(column)
     return dataclasses.replace(table, cells=pd.DataFrame({"label": labels}, dtype=object))
 
 
 def _sums_up(position: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
-    """Which other rows have the sum or mean of the positions just above, or at an end, of all."""
+    """Which other rows have the sum or mean of the positions just above, or at an end, of all.
+
+    At an end, also which have their extremes or their count.
+    """
     running = np.cumsum(np.c_[np.where(ordinary[:, None], position, 0), ordinary], axis=0)
     others = np.flatnonzero(~ordinary)
     at_an_end = np.isin(running[others, 2:], [0, running[-1, 2]])
@@ -63,6 +75,8 @@ def _sums_up(position: np.ndarray, ordinary: np.ndarray) -> np.ndarray:
     for sums in np.diff(running[others], axis=0, prepend=0), running[-1] * at_an_end:
         for expected in sums[:, :2], sums[:, :2] / np.maximum(sums[:, 2:], 1):
             found[others] |= (abs(position[others] - expected) < _ROUNDING).all(axis=1)
+    for exact in position[ordinary].min(axis=0), position[ordinary].max(axis=0), ordinary.sum():
+        found[others] |= at_an_end[:, 0] & (position[others] == exact).all(axis=1)
     return found
 
 
