@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepsphere_tf._support import Skipped, track
+from deepsphere_tf._support import Skipped, printable, track
 from deepsphere_tf.datasets.cam5 import formats, splits
 from deepsphere_tf.io import Member, archives
 from deepsphere_tf.tasks import SPLITS, Examples
@@ -119,6 +119,7 @@ def _distinct_names(files: list[Member]) -> dict[Member, str]:
     names, taken = {}, collections.Counter[str]()
     for file in files:
         name = "/".join([*(file.folders if stems[file.path.stem] > 1 else ()), file.path.stem])
+        name = printable(name)  # TFDS stores UTF-8, which a file's name need not be.
         taken[name] += 1
         names[file] = name if taken[name] == 1 else f"{name}~{taken[name]}"
     return names

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from etils import epath
 
-from deepsphere_tf._support import Skipped
+from deepsphere_tf._support import Skipped, printable
 from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
 
@@ -51,9 +51,10 @@ class Modelnet(MeshBuilder):
                 _from_class(member.path.parent.parts, classes)
                 or _from_class(member.folders, classes)
             ):
-                labels.add(label := place[0])
+                labels.add(label := printable(place[0]))
                 deep &= len(place) > 2
-                name = "/".join([*place, member.path.name])
+                # TFDS stores UTF-8, which a file's name need not be.
+                name = printable("/".join([*place, member.path.name]))
                 yield Shape(name, str(member.split(SPLITS)), label, label), member
             else:
                 skipped.add(member.label, "that lie in no CLASS/train, CLASS/val or CLASS/test")

@@ -65,9 +65,16 @@ class Shrec17(MeshBuilder):
         return self._synsets
 
     def _archive(self, source: Path, part: str) -> Path:
-        stems = [f"{part}_perturbed"] if self.builder_config.perturbed else [part, f"{part}_normal"]
+        perturbed = self.builder_config.perturbed
+        stems = _stems(part, perturbed)
         if path := archives.entry_named(source, stems):
             return path
-        raise FileNotFoundError(
-            f"{source} has no {stems[0]}.zip. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
-        )
+        advice = self.MANUAL_DOWNLOAD_INSTRUCTIONS
+        if other := archives.entry_named(source, _stems(part, not perturbed)):
+            config = f"{'normal' if perturbed else 'perturbed'}_{self.builder_config.sampling}"
+            advice = f"For {other.name}, choose the configuration shrec17/{config}."
+        raise FileNotFoundError(f"{source} has no {stems[0]}.zip. {advice}")
+
+
+def _stems(part: str, perturbed: bool) -> list[str]:
+    return [f"{part}_perturbed"] if perturbed else [part, f"{part}_normal"]

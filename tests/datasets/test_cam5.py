@@ -198,3 +198,10 @@ def test_cyclones_are_warm_lows_that_turn_with_the_earth():
         turn = -fields["U850"][eye] @ (SAMPLING.lat[eye] - SAMPLING.lat[eye].mean())
         sides.add((np.sign(SAMPLING.lat[eye].mean()), np.sign(turn)))
     assert sides == {(1, 1), (-1, -1)}
+
+
+def test_a_name_that_is_not_utf8_is_spelled_out(tmp_path):
+    for split in "train", "val", "test":
+        (tmp_path / split).mkdir()
+        (tmp_path / split / f"{split}-\udce9.npz").touch()
+    assert [source.name for source in find_splits(tmp_path, ".npz")["test"]] == [r"test-\xe9"]

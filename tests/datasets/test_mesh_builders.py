@@ -180,3 +180,19 @@ def test_an_id_in_two_label_files_is_refused(tmp_path):
 
 def test_damaged_labels(tmp_path):
     assert_survives(read_labels, samples.shrec_folder(tmp_path / "raw") / "all.csv", copies=30)
+
+
+def test_names_that_are_not_utf8_are_spelled_out(tmp_path):
+    raw = samples.mesh_folder(tmp_path / "raw")
+    first = min(folder for folder in raw.iterdir() if folder.is_dir())
+    first.rename(raw / "canap\udce9")
+    builder = Modelnet(config="custom", source=raw, data_dir=tmp_path, resolution=1, views=1)
+    builder.download_and_prepare()
+    assert r"canap\xe9" in builder.info.features["label"].names
+
+
+def test_shrec17_names_the_configuration_for_the_meshes_at_hand(tmp_path):
+    (tmp_path / "train").mkdir()
+    (tmp_path / "all.csv").write_text("id,synsetId,subSynsetId,split\n1,2,3,train\n")
+    with pytest.raises(FileNotFoundError, match="shrec17/normal_healpix"):
+        Shrec17(source=tmp_path, data_dir=tmp_path / "data").download_and_prepare()
