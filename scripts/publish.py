@@ -28,7 +28,7 @@ def publish(run: Path) -> Path:
         for name in (_runs.CONFIG, _runs.MODEL):
             shutil.copy(run / name, scratch)
         task = task_of(recipe)
-        _runs.save_loss(task.loss(), Path(scratch))
+        _runs.amend(Path(scratch), _runs.LOSS, _runs.loss_config(task.loss()))
         served = task.all_outputs(_runs.load_model(run / _runs.MODEL))
         _runs.finish(Path(scratch), served, _runs.metadata(run), metrics)
         shutil.rmtree(home / _runs.SAVED_MODEL, ignore_errors=True)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import pytest
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Tracing makes millions of small objects, which need not be collected so often.
+gc.set_threshold(100_000, 20, 50)
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ from deepsphere_tf._runs._folder import (
     recipe,
     saved_model,
 )
-from deepsphere_tf._runs._loss import LOSS, save_loss, stored_loss
+from deepsphere_tf._runs._loss import LOSS, loss_config, stored_loss
 from deepsphere_tf._runs._writing import amend, finish, save_model, set_aside
 from deepsphere_tf._runs._zoo import ZOO_PREFIX, find, published
 
@@ -30,11 +30,11 @@ __all__ = [
     "find",
     "finish",
     "load_model",
+    "loss_config",
     "metadata",
     "own_files",
     "published",
     "recipe",
-    "save_loss",
     "save_model",
     "saved_model",
     "set_aside",

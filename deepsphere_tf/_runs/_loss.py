@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import json
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 from deepsphere_tf._recipes import Recipe
-from deepsphere_tf._support import read_json, write_json
+from deepsphere_tf._support import read_json
 
 LOSS = "loss.json"
 
 
-def save_loss(loss: Any, folder: Path) -> None:
+def loss_config(loss: Any) -> Any:
     import keras
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About a lambda, which `stored_loss` will not run.
-        write_json(folder / LOSS, keras.saving.serialize_keras_object(loss))
+        config = json.dumps(keras.saving.serialize_keras_object(loss))
+    # Keras numbers each new loss of a process, which would change the file on every repeat.
+    return json.loads(re.sub(r'("name": "\w+)_\d+"', r'\1"', config))
 
 
 def stored_loss(folder: Path, recipe: Recipe) -> Any:

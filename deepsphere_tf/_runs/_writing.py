@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,7 +41,7 @@ def save_model(model: keras.Model, folder: Path) -> None:
     listed, file = _listed(folder), folder / MODEL
     damaged = mismatches(folder, listed)
     # Runs of 0.1.0 have no DATA, and their checksums may cover an outdated SavedModel.
-    if DATA in listed and not damaged and _same_weights(model, load_model(file)):
+    if DATA in listed and not damaged and _is_stored(model, file):
         return
     with replacing(file) as temporary:
         model.save(temporary)
@@ -94,9 +95,16 @@ def _listed(folder: Path) -> dict[str, str]:
         return {}
 
 
-def _same_weights(one: keras.Model, other: keras.Model) -> bool:
-    ours, theirs = ([w.tobytes() for w in model.get_weights()] for model in (one, other))
-    return ours == theirs
+def _is_stored(model: keras.Model, file: Path) -> bool:
+    def essence(own: keras.Model) -> tuple:
+        # Keras numbers its layers' names anew in each process.
+        config = re.sub(r'_\d+(?=")|, "shared_object_id": \d+', "", own.to_json())
+        return config, [weight.tobytes() for weight in own.get_weights()]
+
+    try:
+        return essence(model) == essence(load_model(file))
+    except ValueError:
+        return False
 
 
 def _free_name(stem: Path, suffix: str = "") -> Path:

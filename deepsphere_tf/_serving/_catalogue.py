@@ -62,6 +62,10 @@ def add_model(model: Candidate, folder: Path) -> Path:
                     say(f"{version} is this model already. The server keeps to {newest}.")
                 return version
         saved = model.saved_model()
+        for version in list(present)[:-1] if model.source.is_file() else []:
+            if not entries[version] and _weights(version) == _weights(saved) != _weights(newest):
+                say(f"{version} has these weights already. The server keeps to {newest}.")
+                return version
         if newest is not None:
             _require_same_interface(saved, newest, model)
             _require_same_origin(origin, entries[newest].get("origin"), newest, model)
@@ -90,6 +94,17 @@ def _require_same_origin(ours: str, theirs: str | None, newest: Path, model: Can
             f"{newest} came from {theirs or 'a model of your own'}, and this one is from {ours}. "
             f"Give it its own --name, or pass --name {newest.parent.name} to replace that model."
         )
+
+
+def _weights(version: Path | None) -> set[bytes]:
+    """By which to know a `.keras` file's model among versions that the ledger lacks."""
+    import tensorflow as tf
+
+    if version is None or not (version / "variables" / "variables.index").exists():
+        return set()
+    stored = tf.train.load_checkpoint(str(version / "variables" / "variables"))
+    kinds = stored.get_variable_to_dtype_map()
+    return {stored.get_tensor(name).tobytes() for name in kinds if kinds[name].is_floating}
 
 
 def _metadata(version: Path) -> dict[str, Any]:

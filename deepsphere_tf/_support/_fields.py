@@ -1,6 +1,7 @@
 """Checking users' settings against the typed fields of a dataclass."""
 
 import dataclasses
+import enum
 import inspect
 import json
 import sys
@@ -39,6 +40,8 @@ def as_json(value: Any) -> Any:
     """The value as it reads back from a JSON file: tuples and arrays are lists."""
 
     def plain(other: Any) -> Any:
+        if isinstance(other, enum.Enum):
+            return other.value
         return other.tolist() if hasattr(other, "tolist") else str(other)
 
     return json.loads(json.dumps(value, default=plain))

@@ -1,6 +1,8 @@
 """Work on all cores, in order and in bounded memory."""
 
 import collections
+import itertools
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
@@ -8,11 +10,18 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+_SECONDS_ALONE = 3  # A small job is done before workers would have started.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Like `map`, in worker processes, with only a few items under way at a time."""
+    items, deadline = iter(items), time.monotonic() + _SECONDS_ALONE
+    while time.monotonic() < deadline:
+        if not (first := list(itertools.islice(items, 1))):
+            return
+        yield function(*first)
+
     import loky
 
     # Forking a process that runs TensorFlow can hang, and spawning would rerun a user's script.

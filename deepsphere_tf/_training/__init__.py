@@ -5,6 +5,7 @@ from deepsphere_tf._training._checkpoint import save as save_checkpoint
 from deepsphere_tf._training._distribute import default_strategy, has_workers, is_chief
 from deepsphere_tf._training._loop import Job, fit
 from deepsphere_tf._training._monitor import check_ending as check_monitor
+from deepsphere_tf._training._monitor import plainly_named
 
 __all__ = [
     "Job",
@@ -14,5 +15,6 @@ __all__ = [
     "fit",
     "has_workers",
     "is_chief",
+    "plainly_named",
     "save_checkpoint",
 ]

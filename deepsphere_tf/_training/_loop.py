@@ -56,7 +56,7 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
         replica = job.all_outputs(job.network())
         trainee = _distribute.Trainee(replica.input, replica.output)
         trainee.set_weights(model.get_weights())
-        trainee.compile(_optimizer(recipe, steps), **job.compile_options())
+        trainee.compile(_optimizer(recipe, steps), **_monitor.plainly_named(job.compile_options()))
         trainee.optimizer.build(trainee.trainable_variables)
 
     if recipe.monitor != "val_loss":
@@ -122,7 +122,7 @@ def _one_epoch(job: Job, trainee: keras.Model, epoch: int, verbose: bool) -> dic
         callbacks=[keras.callbacks.TerminateOnNaN()],
         verbose=int(verbose and sys.stdout.isatty()),
     )
-    logs = {name: float(values[0]) for name, values in history.history.items()}
+    logs = {name: float(np.mean(values[0])) for name, values in history.history.items()}
     logs["seconds"] = round(time.monotonic() - start, 1)
     if verbose:
         figures = ", ".join(f"{name} {value:.4g}" for name, value in logs.items())

@@ -1,5 +1,6 @@
 """The figure by which the best epoch is chosen."""
 
+import collections
 import re
 from collections.abc import Collection
 from typing import Any
@@ -12,9 +13,24 @@ _LOWER = "loss|error|entropy|divergence|hinge|(^|_)(r?mse|mae|mape|msle)$"
 _HIGHER = "accuracy|precision|recall|score|similarity|(^|_)(acc|auc|ap|map|iou|io_u|f1|r2)(_|$)"
 
 
+def plainly_named(options: Any) -> Any:
+    """The same structure. Keras numbers each new `AUC()` of a process; these start again."""
+    counts: collections.Counter[str] = collections.Counter()
+    for metric in keras.tree.flatten(options):
+        if isinstance(metric, keras.Metric):
+            stem = re.sub(r"_\d+$", "", metric.name)
+            if stem.replace("_", "") == type(metric).__name__.lower():
+                metric.name = f"{stem}_{counts[stem]}" if counts[stem] else stem
+                counts[stem] += 1
+    return options
+
+
 def check_ending(monitor: str, metrics: Any) -> None:
     """What can be told before there is a network. Keras puts an output's name before a figure."""
-    name, figures = _parsed(monitor)[0], ["loss", *map(_name, keras.tree.flatten(metrics))]
+    name, figures = (
+        _parsed(monitor)[0],
+        ["loss", *map(_name, keras.tree.flatten(plainly_named(metrics)))],
+    )
     if not any(name == figure or name.endswith(f"_{figure}") for figure in figures):
         one_of("`monitor`", name, [f"val_{figure}" for figure in figures])
     _sign(monitor)

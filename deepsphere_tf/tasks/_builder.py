@@ -14,6 +14,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 import tensorflow_datasets as tfds
+from google.protobuf import json_format
 
 from deepsphere_tf._support import (
     StrPath,
@@ -65,6 +66,13 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
 
     VERSION = tfds.core.Version("1.0.0")
 
+    _arguments: tuple[tuple, dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self._arguments = args, kwargs  # A subclass may have its own, which `rebuilt` must repeat.
+        return self
+
     def __init__(
         self,
         *,
@@ -88,12 +96,14 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         if self.options:
             digest = hashlib.sha256(json.dumps(self.options, default=str).encode()).hexdigest()[:8]
             config = dataclasses.replace(base, name=f"{base.name}-{digest}", **self.options)
-        super().__init__(
-            config=config,
-            data_dir=data_dir,
-            version=version,
-            file_format=file_format,
-        )
+        try:
+            super().__init__(
+                config=config, data_dir=data_dir, version=version, file_format=file_format
+            )
+        except (json.JSONDecodeError, UnicodeDecodeError, json_format.ParseError) as error:
+            raise ValueError(
+                f"{self.data_dir} is damaged ({error}). Remove that folder, to prepare it again."
+            ) from error
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -114,17 +124,18 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
 
     def rebuilt(self) -> Self:
         """Prepare the data again, and return its builder. The old data stays until that is done."""
-        root, source = Path(self.data_dir_root), self.source or self.metadata.get("source")
-        same = {"source": source, "beam": self._beam, "config": self.builder_config}
+        root, (args, kwargs) = Path(self.data_dir_root), self._arguments
+        if source := self.source or self.metadata.get("source"):
+            kwargs = {**kwargs, "source": source}
         root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".rebuild-", dir=root) as scratch:
-            fresh = type(self)(data_dir=scratch, **same)
+            fresh = type(self)(*args, **dict[str, Any](kwargs, data_dir=scratch))
             fresh.download_and_prepare(download_dir=root / "downloads")
             Path(self.data_dir).parent.mkdir(parents=True, exist_ok=True)
             if self.is_prepared():
                 Path(self.data_dir).rename(Path(scratch, ".old"))
             Path(fresh.data_dir).rename(self.data_dir)
-        return type(self)(data_dir=root, **same)
+        return type(self)(*args, **kwargs)
 
     def source_files(self, source: Path) -> list[Path]:
         """The files and folders that are read for a source. A change in them is noticed."""
@@ -157,10 +168,10 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
             return self.source
         try:
             manual = Path(dl_manager.manual_dir)
-        except AssertionError:
+        except (AssertionError, ValueError):
             raise FileNotFoundError(
                 f"{self.name} needs files that cannot be downloaded automatically. Name their "
-                f"folder with --source. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}"
+                f"folder with --source. {self.MANUAL_DOWNLOAD_INSTRUCTIONS or ''}"
             ) from None
         self.metadata["manual_dir"] = str(manual.resolve())
         return manual

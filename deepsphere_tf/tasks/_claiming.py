@@ -36,7 +36,9 @@ def check_settings(folder: Path, task: Task, restart: bool) -> None:
                 f"{folder} is not empty and holds no run. Choose another --output."
             )
         return
-    stored = _runs.recipe(folder)
+    if restart and (folder / _runs.CHECKPOINT).exists():
+        return
+    stored = _runs.recipe(folder)  # Another program's config.json is an error.
     if restart or not _has_weights(folder):
         return
     earlier = type(task)(stored).recipe if stored.task == task.recipe.task else stored
@@ -92,8 +94,7 @@ def record(folder: Path, task: Task, data: Builder) -> None:
     if not (begun and (folder / _runs.DATA).exists()):
         origin = {"dataset": data.info.full_name, "source": data.metadata.get("source")}
         _runs.amend(folder, _runs.DATA, origin | {"digest": _provenance.training_digest(data)})
-    if not (begun and (folder / _runs.LOSS).exists()):
-        _runs.save_loss(task.loss(), folder)
+    _runs.amend(folder, _runs.LOSS, _runs.loss_config(task.loss()))
 
 
 def _has_weights(folder: Path) -> bool:

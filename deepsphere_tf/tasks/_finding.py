@@ -57,7 +57,7 @@ def task_of(recipe: Recipe) -> Task:
 def builder(name: str, options: Mapping[str, Any] | None = None, **places: Any) -> Builder:
     """The builder for `dataset` or `dataset/configuration`, with a user's options."""
     dataset, _, config = name.partition("/")
-    if taken := sorted(inspect.signature(Builder).parameters.keys() & (options or {})):
+    if taken := sorted(inspect.signature(Builder.__init__).parameters.keys() & (options or {})):
         raise ValueError(f"Expected options of {dataset}. Received {taken[0]!r}, which is none.")
     return _builder_class(dataset)(config=config or None, **places, **options or {})
 

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 
 from deepsphere_tf import _recipes, _runs, _training
 from deepsphere_tf._recipes import Recipe
-from deepsphere_tf._support import StrPath, as_json, locked, one_of
+from deepsphere_tf._support import StrPath, as_json, locked, one_of, say
 from deepsphere_tf.tasks import _claiming
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._finding import builder, first_recipe, prepared, task_of
@@ -55,10 +56,10 @@ def train(
     folder = Path(output or Path("runs", recipe.model))
     recipe = recipe if restart else _claiming.as_begun(recipe, folder)
     chosen = task_of(_with_data(_recipes.changed(recipe, settings or {}), data))
+    strategy = _training.default_strategy()  # Workers must meet before there is any tensor.
+    chief = _training.is_chief(strategy)
     _training.check_monitor(chosen.recipe.monitor, chosen.metrics())
     data = _builder(chosen.recipe, data, source, data_dir)
-    strategy = _training.default_strategy()
-    chief = _training.is_chief(strategy)
     if (rebuild or restart) and _training.has_workers(strategy):
         raise ValueError(
             "Expected one machine for --rebuild or --restart. Run `prepare --rebuild`, or move "
@@ -68,6 +69,8 @@ def train(
         _claiming.check_settings(folder, chosen, restart)
     data = prepared(data, wait=not chief, rebuild=rebuild)
     _check_splits(data, split, chosen.recipe.batch_size)
+    if ":" in chosen.recipe.task:
+        _warn_unless_loadable(_functional(chosen, data))
 
     with contextlib.ExitStack() as held:
 
@@ -166,9 +169,23 @@ def _functional(task: Task, data: Builder) -> keras.Model:
     return keras.Model(inputs, network(inputs), name=task.recipe.model)
 
 
+def _warn_unless_loadable(model: keras.Model) -> None:
+    """Better heard before the training than after it."""
+    try:
+        keras.saving.deserialize_keras_object(keras.saving.serialize_keras_object(model))
+    except (TypeError, ValueError, NotImplementedError):
+        say(
+            "Warning: this run's SavedModel will serve, but Keras will not load its model.keras, "
+            "which `evaluate` and `predict` need. Replace any Lambda by a layer, and register "
+            "your own layers with keras.saving.register_keras_serializable."
+        )
+
+
 def _as_figures(scores: Scores) -> Scores:
     """Plain numbers, which JSON takes."""
     return {
-        method: {name: x if isinstance(x, int) else float(x) for name, x in figures.items()}
+        method: {
+            name: x if isinstance(x, int) else float(np.mean(x)) for name, x in figures.items()
+        }
         for method, figures in scores.items()
     }

@@ -85,6 +85,8 @@ def _answers(
         raise ValueError(f"{task.recipe.model} does not take --{foreign[0].replace('_', '-')}.")
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     output, plot = (None if path is None else Path(path) for path in (output, plot))
+    if plot and (type(task).answer, type(task).predict) == (Task.answer, Task.predict):
+        raise ValueError(f"{task.recipe.model} does not take --plot: its task draws no picture.")
     if plot:
         one_of("the ending of --plot", plot.suffix.lower(), _PICTURES)
     for result in filter(None, [output, plot]):

@@ -18,6 +18,7 @@ import tensorflow_datasets as tfds
 from deepsphere_tf import io
 from deepsphere_tf._recipes import SETTINGS, Recipe
 from deepsphere_tf._support import as_json, field_value, marked_missing, one_of, say, track
+from deepsphere_tf._training import plainly_named
 from deepsphere_tf.tasks import _pipeline
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._request import Request
@@ -96,7 +97,7 @@ class Task(abc.ABC):
         """Figures for the `model` and for any baselines. By default, the loss and the metrics."""
         served = self.all_outputs(model)
         scored = keras.Model(served.input, served.output)
-        scored.compile(**self.compile_options(data))
+        scored.compile(**plainly_named(self.compile_options(data)))
         return {"model": scored.evaluate(self.batches(data, split), verbose=0, return_dict=True)}
 
     def files(self, inputs: list[Path]) -> list[Path]:
@@ -112,14 +113,19 @@ class Task(abc.ABC):
 
         By default the file is a `.npy` array of the model's input, and the row has its outputs.
         """
-        shape, member = request.model.input.shape[1:], io.archives.single(path)
+        if len(request.model.inputs) > 1:
+            raise ValueError(f"{type(self).__name__} has several inputs, and must define `answer`.")
+        shape, member = request.model.inputs[0].shape[1:], io.archives.single(path)
         with member.open() as stream:
             values = marked_missing(io.read_npy(stream, member.label))
         if shape not in (values.shape, (*values.shape, 1)):
             raise ValueError(f"expected an array of shape {shape}. Received {values.shape}.")
-        outputs = request.model.predict_on_batch(values.reshape(1, *shape))
-        named = outputs if isinstance(outputs, dict) else {"outputs": outputs}
-        return {name: batch[0].tolist() for name, batch in named.items()}
+        given = keras.tree.pack_sequence_as(request.model.input, [values.reshape(1, *shape)])
+        outputs = request.model.predict_on_batch(given)
+        if not isinstance(outputs, dict):
+            flat = keras.tree.flatten(outputs)
+            outputs = {f"outputs_{n}" if flat[1:] else "outputs": y for n, y in enumerate(flat)}
+        return {name: batch[0].tolist() for name, batch in outputs.items()}
 
     def predict(self, request: Request) -> pd.DataFrame:
         """The rows for all files. Redefine it where the files must be read together."""

@@ -196,3 +196,16 @@ def test_shrec17_names_the_configuration_for_the_meshes_at_hand(tmp_path):
     (tmp_path / "all.csv").write_text("id,synsetId,subSynsetId,split\n1,2,3,train\n")
     with pytest.raises(FileNotFoundError, match="shrec17/normal_healpix"):
         Shrec17(source=tmp_path, data_dir=tmp_path / "data").download_and_prepare()
+
+
+def test_worker_processes_give_the_examples_of_one(tmp_path, monkeypatch):
+    from deepsphere_tf._support import _parallel
+    from deepsphere_tf.datasets.modelnet import Modelnet
+    from deepsphere_tf.tasks import _provenance, prepared
+
+    source, digests = samples.mesh_folder(tmp_path / "raw"), set()
+    for seconds in 0, 1000:
+        monkeypatch.setattr(_parallel, "_SECONDS_ALONE", seconds)
+        data = Modelnet(source=source, data_dir=tmp_path / str(seconds), resolution=2)
+        digests.add(_provenance.training_digest(prepared(data)))
+    assert len(digests) == 1

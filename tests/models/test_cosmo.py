@@ -117,6 +117,6 @@ def test_predict_reads_maps_and_masks_as_its_flags_say(tmp_path):
     options = {"column": "1", "hdu": "1", "nside": "16", "frame": "C", "mask": str(mask)}
     with pytest.raises(ValueError, match="--mask-column"):
         skies._read_patches(path, patch, options)
-    numbers, patches = skies._read_patches(path, patch, {**options, "mask-column": "A"})
+    numbers, patches = skies._read_patches(path, patch, {**options, "mask_column": "A"})
     assert numbers.tolist() == list(range(6))
     np.testing.assert_equal(patches.ravel(), [np.nan, *(np.arange(1, 384) * 4 + 1.5)])

@@ -91,3 +91,12 @@ def test_a_full_disk_gives_a_message_and_no_version(command, monkeypatch):
     monkeypatch.setattr(tf.saved_model, "save", full)
     assert "Make room" in command("export", "m.keras", status=1)[1]
     assert not Path("serving/m").exists()
+
+
+def test_an_older_model_does_not_come_back_where_there_is_no_ledger(command):
+    first = save("m.keras")
+    for _ in range(2):
+        ds.export(keras.models.load_model("m.keras"), "serving/m")
+        save("m.keras")
+    Path("m.keras").write_bytes(first)
+    assert "keeps to serving/m/2" in command("export", "m.keras")[1] and versions("m") == ["1", "2"]

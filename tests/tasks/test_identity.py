@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,7 +117,7 @@ def test_a_finished_run_takes_more_epochs(here):
     assert json.loads((run / "config.json").read_text())["epochs"] == 3
 
 
-@pytest.mark.parametrize("name", ["1/saved_model.pb", "model.keras", "SHA256SUMS"])
+@pytest.mark.parametrize("name", ["1/saved_model.pb", "model.keras", "SHA256SUMS", "loss.json"])
 def test_damage_is_refused_and_then_mended_from_the_checkpoint(name, here):
     file = here / "run" / name
     file.write_bytes(cut := file.read_bytes()[:100])
@@ -197,3 +198,43 @@ def test_an_odd_name_or_any_error_costs_one_row_at_most(here, command, monkeypat
     assert len(pd.read_csv("rows.csv")) == 2
     out, _ = command("predict", "run", *names[:2], "--json")
     assert [json.loads(line)["input"] for line in out.splitlines()] == names[:2]
+
+
+def test_a_changed_network_is_stored_and_served_as_it_is_scored(here, monkeypatch):
+    layers = [ds.layers.GlobalAveragePool(ds.Healpix(1)), keras.layers.Dense(2, "sigmoid")]
+    monkeypatch.setattr(
+        Tiny, "network", lambda *_: keras.models.clone_model(keras.Sequential(layers))
+    )
+    assert_served_is_the_keras_model(train())
+    assert ds.models.load("run").layers[-1].layers[-1].activation is keras.activations.sigmoid
+
+
+def test_a_rebuild_keeps_the_builders_options(here):
+    again = MapFolder(source="raw", data_dir="data", scale=2).rebuilt()
+    assert (again.dataset, again.options, again.is_prepared()) == (
+        "map_folder/plain",
+        {"scale": 2},
+        True,
+    )
+
+
+class TwoHeads(Tiny):
+    def network(self, data):
+        maps = keras.Input((12, 1))
+        mean = ds.layers.GlobalAveragePool(ds.Healpix(1))(maps)
+        return keras.Model(maps, [keras.layers.Dense(1, "sigmoid", name=n)(mean) for n in "ab"])
+
+    def pair(self, example, seed, training):
+        return example["maps"], (example["label"], 1 - example["label"])
+
+    def loss(self):
+        return ["binary_crossentropy"] * 2
+
+    def metrics(self):
+        return [[keras.metrics.AUC()], []]
+
+
+def test_a_metric_that_keras_numbers_is_monitored_and_every_output_is_answered(here):
+    run = ds.tasks.train(TwoHeads, data_dir="data", settings={"monitor": "val_a_auc"})
+    assert "a_auc" in json.loads((run / "metrics.json").read_text())["test"]["model"]
+    assert list(ds.tasks.predict(run, "raw/cold/0.npy")) == ["input", "outputs_0", "outputs_1"]
