@@ -29,7 +29,7 @@ def measure(kind: str, nside: int, k: int) -> dict[str, object]:
     model = classifier(sampling, 1, 2, (16, 32, 64, 64, 64), order=4, head="convolution", k=k)
     for layer in model.layers:
         if hasattr(layer, "graph"):
-            layer.shared_laplacian()
+            layer.operator()
     graphs = time.perf_counter() - start
     step = keras_steps(model, 8 if kind == "train" else 1)[0][kind]
     step()

@@ -31,8 +31,102 @@ def max_pool(sampling, x):
     return tf.reduce_max(tf.gather(x, [np.resize(own, width) for own in children], axis=1), 2)
 
 
+def bearing(start, end):
+    """Of each `end` at each `start`, from east towards north, by spherical trigonometry."""
+    lat, other = np.radians(start.lat)[:, None], np.radians(end.lat)
+    lon = np.radians(end.lon - start.lon[:, None])
+    north = np.cos(lat) * np.sin(other) - np.sin(lat) * np.cos(other) * np.cos(lon)
+    return np.arctan2(north, np.cos(other) * np.sin(lon))
+
+
+def turns(to, source, spin):
+    """`(to, source)`: the factor that carries a value along the great circle."""
+    angle = bearing(to, source) - bearing(source, to).T - np.pi
+    cosine = to.xyz @ source.xyz.T
+    at_pole = np.sign(to.lat)[:, None] * np.radians(source.lon - to.lon[:, None])
+    return np.exp(1j * spin * np.where(cosine > 1 - 1e-14, at_pole, angle)) * (cosine > 1e-9 - 1)
+
+
+def as_complex(x):
+    return tf.complex(x[..., ::2], x[..., 1::2])
+
+
+def as_pairs(z):
+    return tf.reshape(tf.stack([tf.math.real(z), tf.math.imag(z)], -1), (*z.shape[:-1], -1))
+
+
+def derivative(layer, x, spin, unit):
+    matrix = ds.graphs.derivative(layer.sampling, layer.graph.k, spin, unit).toarray()
+    return tf.matmul(matrix, tf.complex(x, 0 * x))
+
+
+def spin_convolve(layer, x, kernel):
+    graph, sampling = layer.graph, layer.sampling
+    values, vectors = np.linalg.eigh(
+        graph.laplacian.toarray() * turns(sampling, sampling, layer.spin)
+    )
+    polynomials = (
+        np.polynomial.chebyshev.chebvander
+        if layer.basis == "chebyshev"
+        else np.polynomial.polynomial.polyvander
+    )
+    responses = polynomials(2 * values / graph.max_eigenvalue - 1, layer.order).T
+    spectrum = tf.matmul(vectors.conj().T, as_complex(x))
+    parts = [
+        r[:, None] * (spectrum @ w) for r, w in zip(responses, as_complex(kernel), strict=True)
+    ]
+    return as_pairs(tf.matmul(vectors, sum(parts)))
+
+
+def directions(layer, x, mixing, kernel):
+    features = [derivative(layer, x @ mixing, spin, "edge") for spin in (1, 2)]
+    if layer.kind == "relative":
+        pairs = [tf.split(z, 2, axis=2) for z in features]
+        lengths = [tf.sqrt(a * tf.math.conj(a) + b * tf.math.conj(b) + 0.01) for a, b in pairs]
+        features = [2 * tf.math.conj(a) * b / n for (a, b), n in zip(pairs, lengths, strict=True)]
+    z = tf.concat(features, 2)
+    return x + tf.concat([tf.math.real(z), tf.math.imag(z)], 2) @ kernel
+
+
+def squared_length(x):
+    return x[..., ::2] ** 2 + x[..., 1::2] ** 2
+
+
+def resample_spin(layer, x):
+    sampling, z = layer.sampling, as_complex(x)
+    members = membership(sampling)
+    carry = members * turns(sampling.coarsen(), sampling, layer.spins)
+    if isinstance(layer, ds.layers.Unpool):
+        return as_pairs(tf.matmul(carry.conj().T, z))
+    if isinstance(layer, ds.layers.AveragePool):
+        return as_pairs(tf.matmul(carry / members.sum(axis=1, keepdims=True), z))
+    longest = (members[..., None] * (1 + squared_length(x).numpy()[:, None])).argmax(axis=2)
+    chosen = longest[:, :, None] == np.arange(sampling.size)[:, None]
+    return as_pairs(tf.reduce_sum(chosen * carry[..., None] * z[:, None], axis=2))
+
+
 def apply(layer, x, weights, training):
     match layer:
+        case ds.layers.SpinConv():
+            return spin_convolve(layer, x, weights[0])
+        case ds.layers.Gradient():
+            return as_pairs(derivative(layer, x, layer.spin, layer.unit))
+        case ds.layers.Divergence():
+            sampling = layer.sampling
+            matrix = ds.graphs.derivative(sampling, layer.graph.k, layer.spin, layer.unit).toarray()
+            lowering = matrix.conj() * turns(sampling, sampling, layer.spin)
+            return as_pairs(tf.matmul(lowering, as_complex(x)))
+        case ds.layers.Directions():
+            return directions(layer, x, *weights)
+        case ds.layers.SpinLength():
+            return tf.sqrt(squared_length(x) + 1e-4)
+        case ds.layers.SpinNorm():
+            gamma, beta, power = weights
+            power = tf.reduce_mean(squared_length(x), (0, 1)) if training else power
+            z = x / tf.repeat(tf.sqrt(power + layer.epsilon), 2)
+            return z * tf.repeat(tf.sigmoid(gamma * tf.sqrt(squared_length(z) + 1e-4) + beta), 2, 2)
+        case _ if getattr(layer, "spins", 0):
+            return resample_spin(layer, x)
         case ds.layers.GraphConv():
             return layer.activation(convolve(layer, x, weights[0]) + sum(weights[1:]))
         case ds.layers.GraphBlock():
@@ -54,7 +148,7 @@ def apply(layer, x, weights, training):
         case keras.layers.BatchNormalization():
             return normalise(layer, x, *weights, training)
         case keras.layers.Dense():
-            return x @ weights[0] + weights[1]
+            return layer.activation(x @ weights[0] + weights[1])
         case keras.layers.Concatenate():
             return tf.concat(x, 2)
         case keras.layers.ReLU():
@@ -75,9 +169,12 @@ def results(model, maps, upstream, training):
     with tf.GradientTape() as tape:
         tape.watch(sources)
         for node in model_nodes(model)[1:]:
-            x = keras.tree.map_structure(lambda x: values[id(x)], node.arguments.args[0])
-            own = [weights[id(w)] for w in node.operation.weights]
-            values[id(node.outputs[0])] = apply(node.operation, x, own, training)
+            given = keras.tree.map_structure(lambda x: values.get(id(x), x), node.arguments.args)
+            if isinstance(node.operation, keras.Layer):
+                own = [weights[id(w)] for w in node.operation.weights]
+                values[id(node.outputs[0])] = apply(node.operation, given[0], own, training)
+            else:  # Plain arithmetic, from keras.ops.
+                values[id(node.outputs[0])] = node.operation.call(*given)
     output = values[id(model.output)]
     gradients = tape.gradient(output, sources, tf.constant(upstream.astype("float64")))
     return [tf.convert_to_tensor(x).numpy() for x in (output, *gradients)]

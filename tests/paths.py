@@ -78,8 +78,33 @@ def plain_layers(graph, channels, filters, order, basis):
     return keras.Model(maps, x)
 
 
+def with_directions(number, graph, filters, order):
+    """In turn: relative filters, a U-Net from wind to shear, and plain layers with a spin."""
+    if number % 3 == 0:
+        return ds.networks.classifier(graph, 2, 3, filters, order, directions="relative")
+    if number % 3 == 1:
+        spins = {"spins": (1, 1, 0), "output_spins": (2, 2, 0)}
+        return ds.networks.unet(graph, 3, 3, [4], order % 3, directions="compass", **spins)
+    sphere, spin = graph.sampling, 1 + number // 3 % 2
+    x = maps = keras.Input((sphere.size, 2), dtype=keras.config.dtype_policy().variable_dtype)
+    for layer in [
+        ds.layers.Gradient(graph, spin, "edge"),
+        ds.layers.SpinConv(graph, filters[0], order, spin),
+        ds.layers.SpinNorm(sphere),
+        ds.layers.MaxPool(sphere, spin),
+        ds.layers.AveragePool(sphere.coarsen(), spin),
+        ds.layers.Unpool(sphere.coarsen(), spin),
+        ds.layers.Divergence(ds.Graph(sphere.coarsen()), spin),
+    ]:
+        x = layer(x)
+    return keras.Model(maps, x)
+
+
 def draw(name):
-    """A number gives a random case. The named ones trained on wrong gradients in 0.1.0."""
+    """A number gives a random case, and after a `d` one with directions.
+
+    The named ones trained on wrong gradients in 0.1.0.
+    """
     keras.utils.set_random_seed(0)
     if name in ("readme", "small"):
         nside, batch, channels, filters = {
@@ -88,7 +113,7 @@ def draw(name):
         }[name]
         model, policy = ds.networks.classifier(ds.Healpix(nside), channels, 2, filters), "float32"
     else:
-        number = int(name)
+        number = int(name.removeprefix("d"))
         rng, policy = np.random.default_rng(number), POLICIES[number % len(POLICIES)]
         graph = ds.Graph(
             draw_sampling(number, rng), int(rng.integers(4, 10)), normalized=rng.random() < 0.5
@@ -96,7 +121,9 @@ def draw(name):
         batch, channels = int(rng.choice([1, 2, 3, 5, 7, 8, 13])), int(rng.choice([1, 2, 3, 6]))
         filters, order = rng.choice([1, 3, 4, 5, 8, 16], 2).tolist(), int(rng.integers(7))
         with dtype_policy(policy):
-            if number % 3 == 0:
+            if name.startswith("d"):
+                model = with_directions(number, graph, filters, order)
+            elif number % 3 == 0:
                 head = str(rng.choice(["dense", "convolution"]))
                 model = ds.networks.classifier(graph, channels, 3, filters, order, head=head)
             elif number % 3 == 1:

@@ -1,6 +1,6 @@
 """One sparse operator on every product path, and polynomials of it."""
 
-from deepsphere_tf._sparse._laplacian import rescaled_laplacian
+from deepsphere_tf._sparse._of_graphs import lowering, raising, rescaled_laplacian
 from deepsphere_tf._sparse._operator import PRODUCTS, Operator, resolve
 from deepsphere_tf._sparse._polynomials import Polynomials
 from deepsphere_tf._sparse._tracing import exporting, under_xla, with_gradient
@@ -10,6 +10,8 @@ __all__ = [
     "Operator",
     "Polynomials",
     "exporting",
+    "lowering",
+    "raising",
     "rescaled_laplacian",
     "resolve",
     "under_xla",

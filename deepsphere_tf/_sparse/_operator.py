@@ -68,7 +68,7 @@ class Operator:
 
     def __call__(self, x: tf.Tensor, product: str = "auto") -> tf.Tensor:
         """The product with `(pixels, columns)`. Its gradient is a product with the transpose."""
-        product = resolve(product)
+        product, x = resolve(product), tf.ensure_shape(x, (self.shape[1], None))
 
         def forward(x: tf.Tensor) -> tuple:
             (y,) = self.run(lambda multiply, given: [multiply(given[0])], [x], 1, product)

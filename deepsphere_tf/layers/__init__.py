@@ -6,16 +6,25 @@ from deepsphere_tf.layers._base import input_sampling as input_sampling
 from deepsphere_tf.layers._base import model_nodes as model_nodes
 from deepsphere_tf.layers._block import GraphBlock
 from deepsphere_tf.layers._conv import GraphConv
+from deepsphere_tf.layers._derivatives import Divergence, Gradient
+from deepsphere_tf.layers._directions import Directions
 from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
+from deepsphere_tf.layers._spin import SpinConv, SpinLength, SpinNorm
 
 __all__ = [
     "AveragePool",
+    "Directions",
+    "Divergence",
     "GlobalAveragePool",
+    "Gradient",
     "GraphBlock",
     "GraphConv",
     "MaxPool",
     "PixelEmbedding",
+    "SpinConv",
+    "SpinLength",
+    "SpinNorm",
     "Standardize",
     "Unpool",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepsphere_tf import _sparse
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.samplings import Sampling, frames, transport
 
 
 class Families:
@@ -21,6 +21,7 @@ class Families:
 
     def __init__(self, sampling: Sampling) -> None:
         self.count = sampling.coarsen().size
+        self._sampling = sampling
         self._parents = sampling.parents
         self._sizes = np.bincount(sampling.parents)
         # Whole NESTED tiles need no index: a reshape lines the children up.
@@ -31,6 +32,14 @@ class Families:
     @cached_property
     def parents(self) -> tf.Tensor:
         return _constant(self._parents, tf.int64)
+
+    @cached_property
+    def turns(self) -> tf.Tensor:
+        """`(pixels, 1)`: the angle by which a vector turns on the way to its parent's frame."""
+        fine, coarse = self._sampling, self._sampling.coarsen()
+        ends = frames(coarse.lat, coarse.lon)[self._parents]
+        angles = np.angle(transport(frames(fine.lat, fine.lon), ends))
+        return _constant(angles[:, None], tf.float64)
 
     @cached_property
     def _children(self) -> tf.Tensor:
@@ -52,6 +61,9 @@ class Families:
             return tf.concat([largest_child(x) for x in families], axis=0)
         (whole,) = pieces
         return largest_child(tf.gather(whole, self._children))
+
+    def longest(self, x: tf.Tensor) -> tf.Tensor:
+        return longest_child(tf.gather(x, self._children))
 
     def mean(self, x: tf.Tensor) -> tf.Tensor:
         total = tf.math.unsorted_segment_sum(x, self.parents, self.count)
@@ -75,6 +87,16 @@ def largest_child(x: tf.Tensor) -> tf.Tensor:
         return largest, lambda upstream: _by_argmax(x, upstream)
 
     return _sparse.with_gradient(forward, x)
+
+
+def longest_child(x: tf.Tensor) -> tf.Tensor:
+    """Of `(parents, children, columns)` in pairs, the longest pair, or NaN if a child has it."""
+    pairs = tf.reshape(x, (tf.shape(x)[0], x.shape[1], tf.shape(x)[2] // 2, 2))
+    wide = tf.cast(pairs, tf.float32) if x.dtype.size < 4 else pairs
+    winner = tf.argmax(tf.reduce_sum(tf.square(wide), axis=3), axis=1)
+    won = tf.one_hot(winner, x.shape[1], axis=1, dtype=x.dtype)
+    chosen = tf.reduce_sum(pairs * won[..., None], axis=1)
+    return tf.reshape(chosen, (tf.shape(x)[0], tf.shape(x)[2]))
 
 
 def _by_argmax(x: tf.Tensor, upstream: tf.Tensor) -> tf.Tensor:

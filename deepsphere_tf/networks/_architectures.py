@@ -11,20 +11,23 @@ import keras
 from deepsphere_tf import layers
 from deepsphere_tf._support import one_of, whole_number
 from deepsphere_tf.graphs import Graph, default_width
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.networks import _blocks
+from deepsphere_tf.samplings import Sampling, checked_spins
 
 
 def classifier(
     sampling: Sampling | Graph,
     channels: int,
     outputs: int,
-    filters: Sequence[int] = (16, 32, 64),
+    filters: Sequence[int | Sequence[int]] = (16, 32, 64),
     order: int = 3,
     *,
     activation: Any = "softmax",
-    pool: bool = True,
+    pool: bool | str = True,
     head: str = "dense",
     name: str = "classifier",
+    directions: str = "none",
+    spins: int | Sequence[int] = 0,
     **graph_options: Any,
 ) -> keras.Model:
     """Blocks of convolution, batch norm, ReLU and max pooling, then a mean over the sphere.
@@ -35,28 +38,48 @@ def classifier(
         sampling: The input's sampling, or its graph, whose recipe coarser levels then follow.
         channels: The number of input channels.
         outputs: The number of classes.
-        filters: The width of each block.
+        filters: The width of each level, finest first. A level may list several widths, for
+            several blocks.
         order: The polynomial order P of every convolution.
         activation: Of the output. By default the model returns probabilities.
-        pool: Whether each block pools.
+        pool: Whether each level ends by pooling. True is `"max"`; `"mean"` is smoother, and so
+            closer to equivariant.
         head: `"dense"` for a dense layer after the mean, which is named `embedding`;
             `"convolution"` for a graph convolution before it.
         name: The model's name.
+        directions: `"none"` for the paper's isotropic filters. With `"relative"` they also see
+            how gradients lie to each other, and stay equivariant. With `"compass"` they know
+            east and north.
+        spins: The spin of each channel, such as `(0, 1, 1)` for pressure and wind, or `(2, 2)`
+            for shear. Scale both channels of a pair alike, and do not shift them.
         **graph_options: Arguments of `Graph`, such as `k=20` or `weights="fitted"`.
     """
     one_of("`head`", head, ["dense", "convolution"])
     levels = _levels(sampling, graph_options)
     graph = next(levels)
-    x = maps = _input(graph, channels)
-    for width in filters:
-        x = layers.GraphBlock(graph, width, order, pool=pool)(x)
-        graph = next(levels) if pool else graph
+    inputs, spins = _input(graph, channels), checked_spins(spins, channels)
+    maps, block = _blocks.by_spin(inputs, spins), _block_of(order, directions, spins)
+    if any(spins) and not len(filters):
+        raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
+    kind = (
+        one_of("`pool`", pool, ["max", "mean"])
+        if isinstance(pool, str)
+        else "max"
+        if pool
+        else None
+    )
+    for *first, last in map(_widths, filters):
+        for width in first:
+            maps = block(maps, graph, width)
+        coarse = next(levels) if pool else graph
+        maps, graph = block(maps, graph, last, kind, coarse), coarse
+    x = maps[0]
     if head == "dense":
         x = layers.GlobalAveragePool(graph.sampling, name="embedding")(x)
         x = keras.layers.Dense(whole_number("outputs", outputs, 1))(x)
     else:
         x = layers.GlobalAveragePool(graph.sampling)(layers.GraphConv(graph, outputs, order)(x))
-    return keras.Model(maps, _output(x, activation), name=name)
+    return keras.Model(inputs, _output(x, activation), name=name)
 
 
 def regressor(
@@ -76,6 +99,9 @@ def unet(
     *,
     activation: Any = None,
     name: str = "unet",
+    directions: str = "none",
+    spins: int | Sequence[int] = 0,
+    output_spins: int | Sequence[int] = 0,
     **graph_options: Any,
 ) -> keras.Model:
     """An encoder and a decoder with skip connections, for one answer a pixel.
@@ -85,26 +111,42 @@ def unet(
     listed here are those of `classifier`.
 
     Args:
-        filters: The width of each level, finest first. A level may list several widths, for
-            several blocks: `[(50, 100, 100)]` is a network without pooling.
+        filters: As for `classifier`: `[(50, 100, 100)]` is a network without pooling.
         activation: Of the output: `"softmax"` to segment, or None to regress.
+        output_spins: The spin of each output, such as `(1, 1)` for a forecast of the wind.
     """
     if not len(filters):
         raise ValueError("Expected `filters` to give at least one level. Received none.")
     graphs = list(itertools.islice(_levels(sampling, graph_options), len(filters)))
-    x = maps = _input(graphs[0], channels)
-    skips: list[Any] = []
+    inputs, spins = _input(graphs[0], channels), checked_spins(spins, channels)
+    output_spins = checked_spins(output_spins, whole_number("outputs", outputs, 1), "output_spins")
+    if any(output_spins) and activation not in (None, "linear"):
+        raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
+    maps = given = _blocks.by_spin(inputs, spins)
+    block, skips = _block_of(order, directions, spins + output_spins), []
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
-            skips.append(x)
-            x = layers.MaxPool(graphs[level - 1].sampling)(x)
-        for width in widths if isinstance(widths, Sequence) else [widths]:
-            x = layers.GraphBlock(graph, width, order)(x)
+            skips.append(maps)
+            maps = _blocks.resampled(maps, layers.MaxPool, graphs[level - 1].sampling)
+        for width in _widths(widths):
+            maps = block(maps, graph, width)
     for graph, skip in reversed(list(zip(graphs, skips, strict=False))):
-        x = layers.GraphBlock(graph, skip.shape[2], order)(layers.Unpool(graph.sampling)(x))
-        x = layers.GraphBlock(graph, skip.shape[2], order)(keras.layers.Concatenate()([x, skip]))
-    x = layers.GraphConv(graphs[0], outputs, order)(x)
-    return keras.Model(maps, _output(x, activation), name=name)
+        width = skip[0].shape[2]
+        maps = block(_blocks.resampled(maps, layers.Unpool, graph.sampling), graph, width)
+        maps = block(_blocks.joined(maps, skip), graph, width)
+    # The fields that were given reach the output past every nonlinearity.
+    maps = _blocks.joined(maps, {s: x for s, x in given.items() if s and s in output_spins})
+    x = block.head(maps, graphs[0], output_spins)
+    return keras.Model(inputs, _output(x, activation), name=name)
+
+
+def _widths(level: int | Sequence[int]) -> Sequence[int]:
+    return level if isinstance(level, Sequence) else [level]
+
+
+def _block_of(order: int, directions: str, spins: tuple[int, ...]) -> _blocks.Blocks:
+    one_of("`directions`", directions, ["none", "relative", "compass"])
+    return _blocks.Blocks(order, directions, tuple(sorted(set(spins) - {0})))
 
 
 def _levels(finest: Sampling | Graph, options: dict[str, Any]) -> Iterator[Graph]:

@@ -122,7 +122,7 @@ class Sampling(abc.ABC):
         return None
 
     def _nearest(self, xyz: np.ndarray) -> np.ndarray:
-        return self._tree.query(xyz)[1]
+        return self._tree.query(xyz, workers=-1)[1]
 
     @abc.abstractmethod
     def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...

@@ -81,7 +81,7 @@ def test_product_chooses_the_kernel(product, op):
 )
 def test_no_product_exceeds_the_limit(product, columns, batch, monkeypatch):
     layer = ds.layers.GraphConv(GRAPH, 7, 5, product=product)
-    monkeypatch.setattr(_operator, "MAX_PRODUCT_SIZE", columns * layer.shared_laplacian().entries)
+    monkeypatch.setattr(_operator, "MAX_PRODUCT_SIZE", columns * layer.operator().entries)
     original = _operator.Operator._multiplier
 
     def guarded(self, product):
@@ -211,7 +211,7 @@ def test_ring_and_nested_models_give_the_same_map():
 
 def test_layers_on_equal_graphs_share_one_sparse_tensor():
     first, second = (ds.layers.GraphConv(ds.Graph(ds.Healpix(2), 5), 2, 1) for _ in range(2))
-    assert first.shared_laplacian() is second.shared_laplacian()
+    assert first.operator() is second.operator()
 
 
 def test_conv1d_arguments_apply():

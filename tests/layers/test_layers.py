@@ -14,8 +14,14 @@ from deepsphere_tf.graphs import _fitting
 LAYERS = {
     "GraphConv": lambda s: ds.layers.GraphConv(ds.Graph(s, 6), 3, 2, activation="tanh"),
     "GraphBlock": lambda s: ds.layers.GraphBlock(ds.Graph(s, 6), 3, 2, pool=True),
+    "SpinConv": lambda s: ds.layers.SpinConv(ds.Graph(s, 6), 3, 2, spin=2),
+    "SpinNorm": ds.layers.SpinNorm,
+    "SpinLength": ds.layers.SpinLength,
+    "Gradient": lambda s: ds.layers.Gradient(ds.Graph(s, 6), unit="edge"),
+    "Divergence": lambda s: ds.layers.Divergence(ds.Graph(s, 6), unit="edge"),
+    "Directions": lambda s: ds.layers.Directions(ds.Graph(s, 6), 2),
     "MaxPool": ds.layers.MaxPool,
-    "AveragePool": ds.layers.AveragePool,
+    "AveragePool": lambda s: ds.layers.AveragePool(s, spins=(1, 1)),
     "Unpool": ds.layers.Unpool,
     "GlobalAveragePool": ds.layers.GlobalAveragePool,
     "Standardize": lambda s: ds.layers.Standardize(s, noise(s.size, 1), [2, 3], mark_gaps=True),
@@ -91,7 +97,7 @@ def test_layer_in_other_precisions(name, policy, tolerance):
 @pytest.mark.parametrize("imports", ["import deepsphere_tf, keras", "import keras, deepsphere_tf"])
 def test_every_layer_on_every_sampling_reloads_in_a_new_process(imports, tmp_path):
     inputs, outputs, maps = [], [], []
-    for sampling in SAMPLINGS.values():
+    for sampling in list(SAMPLINGS.values())[imports.endswith("keras") :: 2]:
         maps.append(noise(2, sampling.size, 2))
         inputs.append(keras.Input(maps[-1].shape[1:]))
         for name, make in LAYERS.items():

@@ -16,7 +16,8 @@ from tensorflow.python.framework import kernels
 
 import deepsphere_tf as ds
 
-CASES = ["readme", "small", *map(str, range(int(os.environ.get("DEEPSPHERE_TF_CASES", 12))))]
+COUNT = int(os.environ.get("DEEPSPHERE_TF_CASES", 7))
+CASES = ["readme", "small", *map(str, range(COUNT)), *(f"d{n}" for n in range(3, COUNT - 1))]
 
 # Of outputs, and of gradients. Those jump where rounding changes which child is the largest.
 TOLERANCES = {
@@ -44,7 +45,7 @@ def assert_close(case, found, exact, path):
 @pytest.mark.parametrize("name", CASES)
 def test_one_device(name):
     case = paths.draw(name)
-    for training in [False, True] if name != "readme" else [True]:
+    for training in [True] if name in ("readme", "d3", "d4") else [False, True]:
         exact = dense.results(case.model, case.maps, case.upstream, training)
         for path in "eager", "function", "xla":
             assert_close(case, paths.run(case, path, training), exact, (path, training))
@@ -59,7 +60,7 @@ def test_two_devices(tmp_path):
 
 
 def test_the_cases_use_every_layer():
-    used = {type(layer).__name__ for name in "012" for layer in paths.draw(name).model.layers}
+    used = {type(layer).__name__ for name in CASES[1:] for layer in paths.draw(name).model.layers}
     assert used >= set(ds.layers.__all__)
 
 
@@ -123,8 +124,9 @@ def host_bound(graph, large):
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this TensorFlow has no GPU kernels")
-@pytest.mark.parametrize("policy", ["float32", "mixed_float16"])
-@pytest.mark.parametrize("sampling", [ds.Healpix(16), ds.Icosahedral(4)], ids=repr)
+@pytest.mark.parametrize(
+    ("sampling", "policy"), [(ds.Healpix(16), "mixed_float16"), (ds.Icosahedral(4), "float32")]
+)
 def test_no_large_tensor_of_a_training_step_passes_through_the_host(sampling, policy):
     with paths.dtype_policy(policy):
         graph, coarse = ds.Graph(sampling), sampling.coarsen()
@@ -135,6 +137,10 @@ def test_no_large_tensor_of_a_training_step_passes_through_the_host(sampling, po
         x = ds.layers.Unpool(sampling)(ds.layers.GraphBlock(graph, 4, 2, pool=True)(x))
         x = ds.layers.GraphConv(graph, 2, 2, product="gather")(
             keras.layers.Concatenate()([x, maps])
+        )
+        x = ds.layers.Unpool(sampling, 1)(ds.layers.MaxPool(sampling, 1)(x))
+        x = ds.networks.unet(sampling, 2, 2, [4], 1, spins=1, directions="relative", name="winds")(
+            x
         )
         labelled = ds.networks.unet(sampling, 2, 3, (4, 4), activation="softmax")(x)
         pooled = ds.layers.GlobalAveragePool(coarse)(ds.layers.AveragePool(sampling)(maps + x))

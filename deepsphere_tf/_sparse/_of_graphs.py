@@ -1,0 +1,63 @@
+"""A graph's operators, each in the one copy that all layers on the graph share.
+
+A complex field has its real parts in the first half of the rows, and its imaginary ones below.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from deepsphere_tf import graphs
+from deepsphere_tf._sparse._operator import Operator
+from deepsphere_tf.graphs import Graph
+
+_SHARED: weakref.WeakValueDictionary[tuple, Operator] = weakref.WeakValueDictionary()
+
+
+def rescaled_laplacian(graph: Graph, dtype: str, spin: int = 0) -> Operator:
+    """`2 L / max_eigenvalue - I`. With a spin, L is the connection Laplacian."""
+
+    def matrix() -> sparse.csr_matrix:
+        scale = 2 / graph.max_eigenvalue
+        plain = graph.take_laplacian()
+        values = np.multiply(plain.data, scale, out=np.empty(plain.nnz, dtype), casting="same_kind")
+        plain = sparse.csr_matrix((values, plain.indices, plain.indptr), shape=plain.shape)
+        plain = plain - sparse.identity(graph.sampling.size, dtype, format="csr")
+        return _as_real(graphs.connection(graph.sampling, plain, spin)) if spin else plain
+
+    return _shared((graph, spin), matrix, dtype, symmetric=True)
+
+
+def raising(graph: Graph, spins: tuple[int, ...], unit: str, dtype: str) -> Operator:
+    """From a scalar to its derivatives of these spins: all the real parts, then the others."""
+
+    def matrix() -> sparse.csr_matrix:
+        each = [graphs.derivative(graph.sampling, graph.k, spin, unit) for spin in spins]
+        return sparse.vstack([*(own.real for own in each), *(own.imag for own in each)])
+
+    return _shared(("raising", graph.sampling, graph.k, spins, unit), matrix, dtype)
+
+
+def lowering(graph: Graph, spin: int, unit: str, dtype: str) -> Operator:
+    """From a field of this spin to two scalars: divergence and curl, or E and B."""
+
+    def matrix() -> sparse.csr_matrix:
+        stencils = graphs.derivative(graph.sampling, graph.k, spin, unit).conj()
+        return _as_real(graphs.connection(graph.sampling, stencils, spin))
+
+    return _shared(("lowering", graph.sampling, graph.k, spin, unit), matrix, dtype)
+
+
+def _shared(
+    key: tuple, matrix: Callable[[], sparse.spmatrix], dtype: str, symmetric: bool = False
+) -> Operator:
+    known = _SHARED.get((*key, dtype))
+    return known or _SHARED.setdefault((*key, dtype), Operator(matrix, dtype, symmetric))
+
+
+def _as_real(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    return sparse.bmat([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], "csr")

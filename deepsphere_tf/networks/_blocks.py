@@ -1,0 +1,120 @@
+"""The steps of a network, on scalars together with any fields that have a spin."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import keras
+import numpy as np
+
+from deepsphere_tf import layers
+from deepsphere_tf.graphs import Graph
+from deepsphere_tf.samplings import Sampling
+
+Maps = dict[int, Any]
+"""A symbolic tensor for each spin that is present."""
+
+# Of a block's width: the pairs that it keeps of each spin, and its probes of directions.
+_PAIRS_SHARE = 1 / 4
+_PROBES_SHARE = 1 / 8
+
+
+def by_spin(x: Any, spins: tuple[int, ...]) -> Maps:
+    if len(set(spins)) == 1:
+        return {spins[0]: x}
+    return {s: _channels(x, np.flatnonzero(np.equal(spins, s))) for s in sorted(set(spins))}
+
+
+def resampled(maps: Maps, kind: type, sampling: Sampling) -> Maps:
+    """Pool or unpool. The mean of directions is smoother than the longest, so it stands in."""
+    return {
+        spin: (layers.AveragePool if spin and kind is layers.MaxPool else kind)(sampling, spin)(x)
+        for spin, x in maps.items()
+    }
+
+
+def joined(*several: Maps) -> Maps:
+    spins = sorted({spin for maps in several for spin in maps})
+    return {s: _joined([maps[s] for maps in several if s in maps]) for s in spins}
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """What all the blocks of a network have in common."""
+
+    order: int
+    directions: str
+    carried: tuple[int, ...]
+    """The spins, other than 0, that are kept from block to block."""
+
+    def __call__(
+        self, maps: Maps, graph: Graph, width: int, pool: str | None = None, coarse: Any = None
+    ) -> Maps:
+        """Fields are filtered first, with the scalars' gradients. The scalars then read both.
+
+        With a `pool`, "max" or "mean", the result lies on the graph `coarse`.
+        """
+        pairs = max(1, round(_PAIRS_SHARE * width))
+        fields = {spin: self._field(maps, graph, pairs, spin) for spin in self.carried}
+        scalars = [maps[0]] if 0 in maps else []
+        for spin, field in fields.items():
+            scalars.append(layers.SpinLength(graph.sampling)(field))
+            scalars.append(layers.Divergence(graph, spin, "edge")(field))
+            if self.directions == "compass":
+                scalars.append(field)
+        x = layers.GraphBlock(graph, width, self.order, pool=pool == "max")(_joined(scalars))
+        if pool:
+            fields = resampled(fields, layers.AveragePool, graph.sampling)
+            x = layers.AveragePool(graph.sampling)(x) if pool == "mean" else x
+        if self.directions != "none":
+            probes = max(1, round(_PROBES_SHARE * width))
+            x = layers.Directions(coarse if pool else graph, probes, self.directions)(x)
+        return {0: x, **fields}
+
+    def head(self, maps: Maps, graph: Graph, spins: tuple[int, ...]) -> Any:
+        """A linear convolution to channels of these spins."""
+        parts = []
+        for spin in sorted(set(spins)):
+            count = spins.count(spin)
+            if spin:
+                sources = self._sources(maps, graph, maps[spin].shape[2] // 2, spin)
+                parts.append(layers.SpinConv(graph, count // 2, self.order, spin)(sources))
+            else:
+                parts.append(layers.GraphConv(graph, count, self.order)(maps[0]))
+        return _channels(_joined(parts), np.argsort(np.argsort(spins, kind="stable")))
+
+    def _field(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
+        sources = self._sources(maps, graph, pairs, spin)
+        field = layers.SpinConv(graph, pairs, self.order, spin)(sources)
+        field = layers.SpinNorm(graph.sampling)(field)
+        if 0 not in maps:
+            return field
+        # A product of a scalar and a field, as in advection.
+        gates = keras.layers.Dense(pairs, "sigmoid")(maps[0])
+        return field * _channels(gates, np.repeat(np.arange(pairs), 2))
+
+    def _sources(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
+        """The field of this spin, with derivatives of the scalars that have it too."""
+        sources = [maps[spin]] if spin in maps else []
+        if 0 in maps:
+            x = maps[0]
+            x = keras.layers.Dense(pairs)(x) if x.shape[2] > pairs else x
+            sources.append(layers.Gradient(graph, spin, "edge")(x))
+            if self.directions == "compass":
+                sources.append(keras.layers.Dense(2)(maps[0]))
+        return _joined(sources or [self._from_other_spin(maps, graph, spin)])
+
+    def _from_other_spin(self, maps: Maps, graph: Graph, spin: int) -> Any:
+        ((other, field),) = maps.items()
+        return layers.Gradient(graph, spin, "edge")(layers.Divergence(graph, other, "edge")(field))
+
+
+def _joined(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else keras.layers.Concatenate()(parts)
+
+
+def _channels(x: Any, index: np.ndarray) -> Any:
+    if np.array_equal(index, np.arange(x.shape[2])):
+        return x
+    return keras.ops.take(x, index, axis=2)
