@@ -29,6 +29,7 @@ nav:
   - Manual:
       - docs/layers.md
       - docs/graphs.md
+      - docs/directions.md
       - docs/files.md
       - docs/sky_maps.md
       - docs/grids.md

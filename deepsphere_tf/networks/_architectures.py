@@ -68,11 +68,13 @@ def classifier(
         if pool
         else None
     )
-    for *first, last in map(_widths, filters):
-        for width in first:
-            maps = block(maps, graph, width)
-        coarse = next(levels) if pool else graph
-        maps, graph = block(maps, graph, last, kind, coarse), coarse
+    steps = [(w, n == len(own)) for own in map(_widths, filters) for n, w in enumerate(own, 1)]
+    for number, (width, ends_level) in enumerate(steps, 1):
+        maps = block(maps, graph, width, kind if ends_level else None)
+        graph = next(levels) if pool and ends_level else graph
+        # Directions are for a later convolution to filter, or else a lone block's only chance.
+        if number < len(steps) or number == 1 or head == "convolution":
+            maps = block.with_directions(maps, graph)
     x = maps[0]
     if head == "dense":
         x = layers.GlobalAveragePool(graph.sampling, name="embedding")(x)
@@ -129,11 +131,11 @@ def unet(
             skips.append(maps)
             maps = _blocks.resampled(maps, layers.MaxPool, graphs[level - 1].sampling)
         for width in _widths(widths):
-            maps = block(maps, graph, width)
+            maps = block.with_directions(block(maps, graph, width), graph)
     for graph, skip in reversed(list(zip(graphs, skips, strict=False))):
         width = skip[0].shape[2]
         maps = block(_blocks.resampled(maps, layers.Unpool, graph.sampling), graph, width)
-        maps = block(_blocks.joined(maps, skip), graph, width)
+        maps = block.with_directions(block(_blocks.joined(maps, skip), graph, width), graph)
     # The fields that were given reach the output past every nonlinearity.
     maps = _blocks.joined(maps, {s: x for s, x in given.items() if s and s in output_spins})
     x = block.head(maps, graphs[0], output_spins)

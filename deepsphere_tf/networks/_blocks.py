@@ -48,13 +48,8 @@ class Blocks:
     carried: tuple[int, ...]
     """The spins, other than 0, that are kept from block to block."""
 
-    def __call__(
-        self, maps: Maps, graph: Graph, width: int, pool: str | None = None, coarse: Any = None
-    ) -> Maps:
-        """Fields are filtered first, with the scalars' gradients. The scalars then read both.
-
-        With a `pool`, "max" or "mean", the result lies on the graph `coarse`.
-        """
+    def __call__(self, maps: Maps, graph: Graph, width: int, pool: str | None = None) -> Maps:
+        """Fields are filtered first, with the scalars' gradients. The scalars then read both."""
         pairs = max(1, round(_PAIRS_SHARE * width))
         fields = {spin: self._field(maps, graph, pairs, spin) for spin in self.carried}
         scalars = [maps[0]] if 0 in maps else []
@@ -67,10 +62,13 @@ class Blocks:
         if pool:
             fields = resampled(fields, layers.AveragePool, graph.sampling)
             x = layers.AveragePool(graph.sampling)(x) if pool == "mean" else x
-        if self.directions != "none":
-            probes = max(1, round(_PROBES_SHARE * width))
-            x = layers.Directions(coarse if pool else graph, probes, self.directions)(x)
         return {0: x, **fields}
+
+    def with_directions(self, maps: Maps, graph: Graph) -> Maps:
+        if self.directions == "none":
+            return maps
+        probes = max(1, round(_PROBES_SHARE * maps[0].shape[2]))
+        return maps | {0: layers.Directions(graph, probes, self.directions)(maps[0])}
 
     def head(self, maps: Maps, graph: Graph, spins: tuple[int, ...]) -> Any:
         """A linear convolution to channels of these spins."""
