@@ -25,7 +25,7 @@ VALIDATION = 5000  # The last of the training digits.
 PUBLISHED = {
     "S2CNN (Cohen et al. 2018)": {"NR/NR": 96, "R/R": 95, "NR/R": 94},
     "UGSCNN (Jiang et al. 2019)": {"NR/NR": 99.2},
-    "spin-weighted CNN (Esteves et al.)": {"R/R": 99.5},
+    "spin-weighted CNN (google-research/spherical-cnn)": {"R/R": 99.5},
 }
 
 
