@@ -57,7 +57,7 @@ setup(
         "filelock>=3.13",
         "mapbox-earcut>=1.0.3",
         "msgspec>=0.19",
-        "rich>=13",
+        "rich>=14.2",
         "loky>=3.4",
         "wrapt>=1.15",
     ],

@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -6,8 +5,6 @@ import pytest
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Tracing makes millions of small objects, which need not be collected so often.
-gc.set_threshold(100_000, 20, 50)
 
 
 @pytest.fixture(scope="session")

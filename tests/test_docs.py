@@ -66,6 +66,7 @@ def test_from_a_masked_file_to_fit(users_files, monkeypatch):
     assert (abs(names["sky"].lat) > 15).all() and losses[-1] < losses[0] / 2
 
 
+@pytest.mark.slow
 def test_fine_tuning_to_new_classes(users_files, tmp_path):
     fine_tune = runpy.run_path(ROOT / "examples" / "fine_tune.py")["fine_tune"]
     model, accuracy = fine_tune(samples.mesh_folder(tmp_path / "meshes"))

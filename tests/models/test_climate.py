@@ -26,6 +26,7 @@ def test_architectures_follow_the_papers_lists(architecture, millions):
     assert model.count_params() / 1e6 == pytest.approx(millions, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_trains_on_the_papers_files(command, tmp_path):
     small = ["epochs=1", "batch_size=7", "architecture=jiang", "order=0"]
     command(

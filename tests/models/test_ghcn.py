@@ -120,6 +120,7 @@ def test_a_repeated_forecast_goes_on_past_a_bad_file_and_its_own_answers(command
     assert (folder / "out.csv").read_text() == first
 
 
+@pytest.mark.slow
 def test_published_forecast_meets_its_target_on_real_data(real_data, command):
     scores = json.loads(
         command(

@@ -47,6 +47,7 @@ def test_the_papers_network_has_190k_parameters(config, tmp_path):
     ).count_params() == pytest.approx(190_000, rel=0.01)
 
 
+@pytest.mark.slow
 def test_from_the_contests_archives_to_ranked_lists(command, tmp_path, splits_read):
     small = [
         "data.resolution=4",

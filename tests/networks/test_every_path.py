@@ -51,6 +51,7 @@ def test_one_device(name):
             assert_close(case, paths.run(case, path, training), exact, (path, training))
 
 
+@pytest.mark.slow
 def test_two_devices(tmp_path):
     python(paths.__file__, tmp_path, *CASES[1:], timeout=60 * len(CASES))
     for name in CASES[1:]:

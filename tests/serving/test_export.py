@@ -184,6 +184,7 @@ def test_a_killed_export_leaves_no_version(tmp_path):
     assert [ds.export(model, tmp_path).name for _ in range(2)] == ["1", "2"]
 
 
+@pytest.mark.slow
 def test_a_million_pixels_with_forty_neighbours_export_and_load(tmp_path):
     patch = ds.Healpix(1024, pixels=np.arange(2**20))
     model = ds.networks.classifier(

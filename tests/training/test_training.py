@@ -98,6 +98,7 @@ def test_a_damaged_checkpoint_is_named_and_kept(damage, reference, command, tmp_
     assert "checkpoint.npz is not a whole checkpoint" in err and checkpoint.read_bytes() == damaged
 
 
+@pytest.mark.slow
 def test_after_kill_9_the_same_command_resumes_to_the_same_weights(reference, command, tmp_path):
     words = train_words(reference[1], tmp_path / "run")
     # The process kills itself as the second epoch begins.
@@ -139,6 +140,7 @@ def test_nan_stops_the_run_and_keeps_the_last_good_weights(
     assert len(pd.read_csv(tmp_path / "run" / "history.csv")) == 1
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_weights_of_one(command, tmp_path):
     """On the shapes task, whose triplet loss and batch norm both span the global batch."""
     options = {
@@ -159,6 +161,7 @@ def test_two_devices_give_the_weights_of_one(command, tmp_path):
     assert np.allclose(one, two, atol=1e-4) and not np.array_equal(one, two)
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_weights_of_one_and_only_the_chief_writes(reference, tmp_path):
     if not isolated.possible():
         pytest.skip("needs a network namespace, to keep the workers' ports on loopback")
@@ -198,6 +201,7 @@ def test_a_killed_prepare_does_not_pass_for_finished(tmp_path):
     assert not ConvergenceMaps(data_dir=tmp_path, nside=8, test_skies=2000).is_prepared()
 
 
+@pytest.mark.slow
 def test_xla_changes_only_the_rounding(command, tmp_path, monkeypatch):
     compiled, one_epoch = [], _loop._one_epoch
     monkeypatch.setattr(
@@ -211,6 +215,7 @@ def test_xla_changes_only_the_rounding(command, tmp_path, monkeypatch):
     assert np.allclose(weights(tmp_path / "xla"), weights(tmp_path / "plain"), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_from_before_an_option_existed_goes_on_without_it(reference, command, tmp_path):
     words = [*train_words(reference[1], "run", "epochs=1", "k=8"), "--preset", "paper"]
     command(*words, "--set", "normalized=false")
