@@ -27,7 +27,7 @@ FLOOR_TESTS ?= tests/models/test_zoo.py tests/test_stored_models.py
 floors:
 	test -x $(FLOORS)/bin/pip || $(PYTHON) -m venv $(FLOORS)
 	$(PYTHON) scripts/floors.py > $(FLOORS)/constraints.txt
-	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/constraints.txt --editable ".[dev]"
+	$(FLOORS)/bin/pip install --quiet --no-compile --constraint $(FLOORS)/constraints.txt --editable ".[dev]"
 	$(FLOORS)/bin/pytest -n 2 $(FLOOR_TESTS)
 
 benchmark: $(VENV)/.core
