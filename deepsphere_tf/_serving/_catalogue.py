@@ -62,10 +62,12 @@ def add_model(model: Candidate, folder: Path) -> Path:
                     say(f"{version} is this model already. The server keeps to {newest}.")
                 return version
         saved = model.saved_model()
-        for version in list(present)[:-1] if model.source.is_file() else []:
-            if not entries[version] and _weights(version) == _weights(saved) != _weights(newest):
-                say(f"{version} has these weights already. The server keeps to {newest}.")
-                return version
+        unlisted = [version for version in list(present)[:-1] if not entries[version]]
+        if model.source.is_file() and unlisted and (weights := _weights(saved)) != _weights(newest):
+            for version in unlisted:
+                if _weights(version) == weights:
+                    say(f"{version} has these weights already. The server keeps to {newest}.")
+                    return version
         if newest is not None:
             _require_same_interface(saved, newest, model)
             _require_same_origin(origin, entries[newest].get("origin"), newest, model)

@@ -1,11 +1,10 @@
 """A folder that TF Serving can start on: the models, their configuration and a compose file."""
 
-import hashlib
 import re
 from pathlib import Path
 
 from deepsphere_tf._serving._versions import versions
-from deepsphere_tf._support import write_text
+from deepsphere_tf._support import digest, write_text
 
 _BATCHING = """\
 # A request may hold this many maps. It is run in batches of max_execution_batch_size.
@@ -55,5 +54,5 @@ def write_configuration(folder: Path) -> None:
     write_text(folder / "models.config", f"model_config_list {{\n{entries}}}\n")
     for name, text in ("batching.config", _BATCHING), ("compose.yaml", _COMPOSE):
         file = folder / name
-        if not file.exists() or hashlib.sha256(file.read_bytes()).hexdigest().startswith(_OUTDATED):
+        if not file.exists() or digest(file).startswith(_OUTDATED):
             write_text(file, text)

@@ -61,13 +61,9 @@ def classifier(
     maps, block = _blocks.by_spin(inputs, spins), _block_of(order, directions, spins)
     if any(spins) and not len(filters):
         raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
-    kind = (
-        one_of("`pool`", pool, ["max", "mean"])
-        if isinstance(pool, str)
-        else "max"
-        if pool
-        else None
-    )
+    kind = "max" if pool else None
+    if isinstance(pool, str):
+        kind = one_of("`pool`", pool, ["max", "mean"])
     steps = [(w, n == len(own)) for own in map(_widths, filters) for n, w in enumerate(own, 1)]
     for number, (width, ends_level) in enumerate(steps, 1):
         maps = block(maps, graph, width, kind if ends_level else None)

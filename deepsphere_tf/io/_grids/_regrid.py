@@ -101,15 +101,11 @@ def to_grid(
             dimension, `component`, has true east and north on any grid.
     """
     xarray = optional_module("xarray", "climate")
+    given: Any
     if whole_number("spin", spin, 0, 2):
-        east, north = (np.ma.asarray(part) for part in _pairs.components(values))
-        plain = to_grid(east, sampling, lat, lon, labels=False, like=like)
-        grid = grid_at(lat, lon) if like is None else find_grid(like)  # type: ignore[arg-type]
-        own = frames(sampling.lat, sampling.lon)
-        regridder = onto_grid(sampling, grid).turning(own, _pairs.true_frames(grid), spin)
-        pair = regridder(decoded(east) + 1j * decoded(north))
-        return xarray.concat([plain.copy(data=part) for part in _split(pair)], "component")
-    given: Any = values if isinstance(values, xarray.DataArray) else np.ma.asarray(values)
+        given, north = (np.ma.asarray(part) for part in _pairs.components(values))
+    else:
+        given = values if isinstance(values, xarray.DataArray) else np.ma.asarray(values)
     if given.shape[-1:] != (sampling.size,):
         raise ValueError(
             f"Expected values of shape (..., {sampling.size}) for {sampling}. Received "
@@ -126,11 +122,17 @@ def to_grid(
             coords = {n: c.variable for n, c in like.coords.items() if set(c.dims) <= set(others)}
     else:
         raise ValueError("Expected either `lat` and `lon`, or an xarray.DataArray as `like`.")
-    whole = given.dtype.kind in "iub"
-    labels = whole if labels is None else labels
-    gridded = onto_grid(sampling, grid, labels)(decoded(given))
-    if labels and whole:
-        gridded = np.nan_to_num(gridded, nan=-1).astype(np.promote_types(given.dtype, np.int8))
+    if spin:
+        own = frames(sampling.lat, sampling.lon)
+        regridder = onto_grid(sampling, grid).turning(own, _pairs.true_frames(grid), spin)
+        gridded = _split(regridder(decoded(given) + 1j * decoded(north)))
+        leading = ["component", *leading]
+    else:
+        whole = given.dtype.kind in "iub"
+        labels = whole if labels is None else labels
+        gridded = onto_grid(sampling, grid, labels)(decoded(given))
+        if labels and whole:
+            gridded = np.nan_to_num(gridded, nan=-1).astype(np.promote_types(given.dtype, np.int8))
     return xarray.DataArray(gridded, coords | grid.coords, [*leading, *grid.dims], attrs=grid.attrs)
 
 
