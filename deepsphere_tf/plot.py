@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 __all__ = ["directions", "footprint", "graph", "values"]
 
 _MAX_EDGES = 500_000
+_FEWEST_ARROWS = 16
 
 
 def values(
@@ -103,7 +104,7 @@ def directions(
         sampling: Any sampling.
         data: `(pixels, 2)`: (east, north), or healpy's (Q, U).
         spin: 1 or 2.
-        count: At most about how many to draw. Each shows the mean of the pixels around it.
+        count: About how many to draw on a whole sphere. Each shows the mean of the pixels around it.
         ax: Axes to draw on, made with `projection="mollweide"`.
         path: Where to save the figure.
         **options: Those of `values`, such as `title` and `label`.
@@ -123,9 +124,11 @@ def directions(
 def _thinned(
     sampling: Sampling, field: np.ndarray, spin: int, count: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The places and means of about `count` cells, and the size of a cell."""
+    """The places and means of some cells, and the size of a cell."""
     seen = np.isfinite(field)
-    cells = Healpix(max(1, round((count * np.pi / 3 / sampling.areas.sum()) ** 0.5)), nest=False)
+    # The picture is of the whole sphere, on which a small patch has room for few.
+    density = max(count / (4 * np.pi), min(count, _FEWEST_ARROWS) / sampling.areas.sum())
+    cells = Healpix(max(1, round((density * np.pi / 3) ** 0.5)), nest=False)
     _, cell, sizes = np.unique(
         cells.nearest(sampling.xyz[seen]), return_inverse=True, return_counts=True
     )

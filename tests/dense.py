@@ -106,6 +106,8 @@ def resample_spin(layer, x):
 
 
 def apply(layer, x, weights, training):
+    if isinstance(layer, ds.layers.Screen):
+        return x
     match layer:
         case ds.layers.SpinConv():
             return spin_convolve(layer, x, weights[0])

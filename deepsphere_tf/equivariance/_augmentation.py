@@ -47,11 +47,14 @@ def random_rotation(
             or `(pixels, channels)`.
         keys: The entries of the first dictionary to turn, where some maps must stay in place.
         spins: The spin of each channel, such as `(0, 1, 1)`, so that winds turn as they move. It
-            holds for every map of floats with that many channels. For a dictionary, it may also
-            be given by key.
+            holds for every map of floats with that many channels; one number, for all in pairs.
+            For a dictionary, it may also be given by key.
         target_spins: The same for the targets. By default, `spins`.
     """
     import tensorflow as tf
+
+    if target_spins is not None and not rotate_targets:
+        raise ValueError("Expected rotate_targets=True with `target_spins`.")
 
     def rotate_array(
         values: np.ndarray, draw: np.int64, required: bool, spins: Spins
@@ -104,19 +107,36 @@ def random_rotation(
     def fits(values: Any, spins: Any) -> bool:
         if spins is None or isinstance(spins, Mapping) or not may_be_map(values):
             return False
-        shape = [sampling.size, len(checked_spins(spins))]
-        return values.dtype.is_floating and values.shape[-2:].is_compatible_with(shape)
+        pixels, channels = [-1, *values.shape][-2:] if values.shape.rank else (None, None)
+        counted = np.ndim(spins) and channels is not None
+        right = channels == len(spins) if counted else not (channels or 0) % 2
+        return values.dtype.is_floating and pixels in (None, sampling.size) and right
 
     def check_spins(part: Any, spins: Any) -> None:
         """Spins that fit no map are a mistake, which would leave winds unturned."""
         if isinstance(spins, Mapping):
             for key in spins:
                 one_of("each key of the spins", key, part if isinstance(part, Mapping) else [])
-        elif spins is not None and not any(fits(x, spins) for x in tf.nest.flatten(part)):
+                check_spins(part[key], spins[key])
+        elif any(checked_spins(spins)) and not any(fits(x, spins) for x in tf.nest.flatten(part)):
             raise ValueError(
-                f"Expected a map of floats with one channel for each of the spins {spins}. "
-                f"Received {tf.nest.map_structure(tf.type_spec_from_value, part)}."
+                f"Expected a map of floats, ({sampling.size}, channels), with one channel for each "
+                f"of the spins {spins}. Received "
+                f"{tf.nest.map_structure(tf.type_spec_from_value, part)}."
             )
+
+    def check_targets(targets: Any) -> None:
+        """Where the inputs have spins, a target that may hold a pair must be known to, or not."""
+        if target_spins is not None or not any(tf.nest.flatten(spins)):
+            return check_spins(targets, target_spins)
+        for x, own in zip(tf.nest.flatten(targets), spins_of_leaves(targets, spins), strict=True):
+            wide = may_be_map(x) and x.shape.rank and x.shape[-1] not in (1, sampling.size)
+            if wide and x.dtype.is_floating and not fits(x, own or None):
+                raise ValueError(
+                    f"Expected `target_spins` for the target of shape {x.shape}: 0 if it holds "
+                    "scalars, or (1, 1) for a wind."
+                )
+        return None
 
     def is_other_map(values: Any) -> bool:
         """Whether it has the shape of a map that cannot turn here, and would be left behind."""
@@ -130,7 +150,8 @@ def random_rotation(
     def rotate_element(element: Any, draw: tf.Tensor) -> Any:
         first, *rest = element if isinstance(element, tuple) else [element]
         check_spins(first, spins)
-        check_spins(rest[0] if rest and rotate_targets else None, target_spins)
+        if rest and rotate_targets:
+            check_targets(rest[0])
         if keys is None:
             first = rotate_part(first, draw, True, spins)
         else:

@@ -3,14 +3,26 @@
 Stored models hold only their recipe, so the constants here can never change.
 """
 
+import functools
 import math
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 
 from deepsphere_tf.graphs._edges import squared_lengths
 from deepsphere_tf.graphs._laplacian import with_values
-from deepsphere_tf.samplings import Equiangular, Points, Sampling, frames, transport
+from deepsphere_tf.samplings import (
+    Equiangular,
+    Healpix,
+    Points,
+    Sampling,
+    frames,
+    to_lat_lon,
+    transport,
+    unit,
+)
 
 _BLOCK = 2**20  # Array elements handled at a time, which bounds the temporaries.
 
@@ -23,6 +35,8 @@ _DEGREES = 12
 _NOISE_LEVELS = (1e-3, 1e-2, 3e-2, 1e-1)
 _MAX_GAIN = 6
 _NOISE_OF_GRIDS = 1e-5
+_SAME_PLACE = 0.01  # Of the distance to many neighbours.
+_TYPICAL_NSIDE = 16
 _FOR_SECOND_DERIVATIVES = 40  # With 24 neighbours, 6% of E leaks into B at degree 2 nside.
 
 
@@ -50,34 +64,77 @@ def derivative(sampling: Sampling, k: int, order: int, unit: str) -> sparse.csr_
     Per `"edge"`, it is scaled so that a typical pixel passes white noise on unchanged, and no
     pixel differs from that by more than a factor of two.
     """
+    # Towards a grid's poles, east and west are close by design, and a true derivative needs them.
+    on_grid = unit == "radian" and isinstance(sampling, Equiangular)
     if order == 2 and unit == "radian":
         k = max(k, _FOR_SECOND_DERIVATIVES)
-    # Towards a grid's poles, east and west are close by design, and a true derivative needs them.
-    exact = unit == "radian" and isinstance(sampling, Equiangular)
-    matrix = _on_distinct_places(sampling, k, order, (_NOISE_OF_GRIDS,) if exact else _NOISE_LEVELS)
-    gains = np.sqrt(abs(matrix).power(2) @ np.ones(sampling.size))
-    if unit == "radian" or not gains.any():
+    if isinstance(sampling, Points):
+        matrix = _on_distinct_places(sampling, k, order)
+    else:
+        edges = _all_around(sampling) if on_grid and order == 2 else squared_lengths(sampling, k)
+        noise = (_NOISE_OF_GRIDS,) if on_grid else _NOISE_LEVELS
+        matrix = _fitted(sampling, edges, k, order, noise)
+    if unit == "radian" or not (gains := _gains(matrix)).any():
         return matrix
-    divisors = np.clip(np.median(gains[gains > 0]), gains / 2, gains * 2)
+    typical = np.median(gains[gains > 0])
+    if isinstance(sampling, Healpix):
+        # That of the whole sky, so that filters keep their meaning on other pixels.
+        nside = min(sampling.nside, _TYPICAL_NSIDE)
+        typical = _typical_gain(nside, k, order) * (sampling.nside / nside) ** order
+    divisors = np.clip(typical, gains / 2, gains * 2)
     return sparse.diags(1 / np.where(gains > 0, divisors, 1), format="csr") @ matrix
 
 
-def _on_distinct_places(sampling: Sampling, k: int, order: int, noise: tuple) -> sparse.csr_matrix:
-    """Points that share a place count as one, with their mean, or they would be all neighbours."""
-    if not isinstance(sampling, Points):
-        return _fitted(sampling, k, order, noise)
-    _, first, place, copies = np.unique(
-        sampling.xyz.round(9), axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    places = Points(sampling.lat[first], sampling.lon[first])
-    spread = sparse.csr_matrix((np.ones(sampling.size), (np.arange(sampling.size), place.ravel())))
-    ends = frames(places.lat, places.lon), frames(sampling.lat, sampling.lon)
+def _gains(matrix: sparse.csr_matrix) -> np.ndarray:
+    return np.sqrt(abs(matrix).power(2) @ np.ones(matrix.shape[1]))
+
+
+@functools.cache
+def _typical_gain(nside: int, k: int, order: int) -> float:
+    sky = Healpix(nside, nest=False)
+    return np.median(_gains(_fitted(sky, squared_lengths(sky, k), k, order, _NOISE_LEVELS)))
+
+
+def _all_around(grid: Sampling) -> sparse.csr_matrix:
+    """Squared chords to the pixels in a disc. Near a pole, the nearest would all be of one row."""
+    assert isinstance(grid, Equiangular)
+    step, own = max(np.pi / grid.nlat, 2 * np.pi / grid.nlon), frames(grid.lat, grid.lon)
+    offsets = [complex(a, b) for a in range(-3, 4) for b in range(-3, 4) if a * a + b * b < 14]
+    columns = np.stack([grid.nearest(unit(grid.xyz + (step * z * own).real)) for z in offsets], 1)
+    rows = np.arange(grid.size).repeat(len(offsets))
+    shape = grid.size, grid.size
+    pairs = sparse.csr_matrix((rows != columns.ravel(), (rows, columns.ravel())), shape)
+    rows, columns = pairs.nonzero()
+    lengths = sum((axis[rows] - axis[columns]) ** 2 for axis in grid.xyz.T)
+    return sparse.csr_matrix((lengths, (rows, columns)), shape)
+
+
+def _on_distinct_places(points: Points, k: int, order: int) -> sparse.csr_matrix:
+    """Points that nearly share a place count as one, or they would be all its neighbours."""
+    distinct, copy_of = np.unique(points.xyz.round(9), axis=0, return_inverse=True)
+    tree = KDTree(distinct)
+    reach = tree.query(distinct, [min(len(distinct), _MANY)])[0][:, 0]
+    close = tree.query_ball_point(distinct, _SAME_PLACE * reach)
+    starts = np.cumsum([0, *map(len, close)])
+    links = sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(close), starts))
+    place = csgraph.connected_components(links.multiply(links.T))[1][copy_of.ravel()]
+    _, first, copies = np.unique(place, return_index=True, return_counts=True)
+    spread = sparse.csr_matrix((np.ones(points.size), (np.arange(points.size), place)))
     mean = sparse.diags(1 / copies) @ spread.T
-    return (carrying(spread, *ends, order) @ _fitted(places, k, order, noise) @ mean).tocsr()
+    lat, lon = to_lat_lon(unit(mean @ points.xyz))
+    alone = copies == 1
+    places = Points(
+        np.where(alone, points.lat[first], lat), np.where(alone, points.lon[first], lon)
+    )
+    ends = frames(places.lat, places.lon), frames(points.lat, points.lon)
+    fitted = _fitted(places, squared_lengths(places, k), k, order, _NOISE_LEVELS)
+    return (carrying(spread, *ends, order) @ fitted @ mean).tocsr()
 
 
-def _fitted(sampling: Sampling, k: int, order: int, noise: tuple) -> sparse.csr_matrix:
-    edges, own = squared_lengths(sampling, k), frames(sampling.lat, sampling.lon)
+def _fitted(
+    sampling: Sampling, edges: sparse.csr_matrix, k: int, order: int, noise: tuple
+) -> sparse.csr_matrix:
+    own = frames(sampling.lat, sampling.lon)
     weights, degrees = np.zeros(edges.nnz, complex), np.diff(edges.indptr)
     decay = _DECAY if k < _MANY else _DECAY_OF_MANY
     for degree in np.unique(degrees[degrees > 0]):

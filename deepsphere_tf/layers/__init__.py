@@ -9,6 +9,7 @@ from deepsphere_tf.layers._conv import GraphConv
 from deepsphere_tf.layers._derivatives import Divergence, Gradient
 from deepsphere_tf.layers._directions import Directions
 from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize
+from deepsphere_tf.layers._inputs import Screen as Screen
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
 from deepsphere_tf.layers._spin import SpinConv, SpinLength, SpinNorm
 

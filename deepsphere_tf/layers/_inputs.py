@@ -148,6 +148,18 @@ class PixelEmbedding(SphericalLayer):
         return super().from_config({**config, "initial": _unpacked(config.get("initial"))})
 
 
+@register
+class Screen(SphericalLayer):
+    """Stops on a gap as a convolution does, for a network that first takes its input apart."""
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        return _gaps.mark_screened(tf.identity(_gaps.screen(self._checked(inputs))))
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        self._check(input_shape)
+        return input_shape[0], self.sampling.size, input_shape[2]
+
+
 def _packed(values: np.ndarray) -> dict[str, Any]:
     return {"shape": list(np.shape(values)), "values": pack(values, "<f8")}
 

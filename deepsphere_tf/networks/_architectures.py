@@ -58,7 +58,10 @@ def classifier(
     levels = _levels(sampling, graph_options)
     graph = next(levels)
     inputs, spins = _input(graph, channels), checked_spins(spins, channels)
-    maps, block = _blocks.by_spin(inputs, spins), _block_of(order, directions, spins)
+    maps, block = (
+        _blocks.by_spin(inputs, graph.sampling, spins),
+        _block_of(order, directions, spins),
+    )
     if any(spins) and not len(filters):
         raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
     kind = "max" if pool else None
@@ -120,7 +123,7 @@ def unet(
     output_spins = checked_spins(output_spins, whole_number("outputs", outputs, 1), "output_spins")
     if any(output_spins) and activation not in (None, "linear"):
         raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
-    maps = given = _blocks.by_spin(inputs, spins)
+    maps = given = _blocks.by_spin(inputs, graphs[0].sampling, spins)
     block, skips = _block_of(order, directions, spins + output_spins), []
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:

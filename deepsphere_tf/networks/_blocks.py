@@ -20,9 +20,10 @@ _PAIRS_SHARE = 1 / 4
 _PROBES_SHARE = 1 / 8
 
 
-def by_spin(x: Any, spins: tuple[int, ...]) -> Maps:
+def by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
     if len(set(spins)) == 1:
         return {spins[0]: x}
+    x = layers.Screen(sampling)(x)
     return {s: _channels(x, np.flatnonzero(np.equal(spins, s))) for s in sorted(set(spins))}
 
 

@@ -96,3 +96,30 @@ def test_an_iau_file_whose_u_cannot_be_told_gets_a_warning(tmp_path):
     healpy.write_map(tmp_path / "sky.fits", noise(2, 48), **header)
     with pytest.warns(UserWarning, match="change its sign"):
         ds.io.read_healpix(tmp_path / "sky.fits")
+
+
+def test_only_u_and_its_covariances_change_their_sign(tmp_path):
+    odd = [
+        "U_SIGNAL",
+        "U_OBS",
+        "StokesU",
+        "UMAP",
+        "UQ_COV",
+        "U_MASKED",
+        "N_QU",
+        "u",
+        "U_POLARISATION",
+    ]
+    even = ["U_UNC", "N_U", "U_RMS", "UU_COV", "SIGMA_U", "U_MASK", "FLUX", "UNIQ_ID", "Q"]
+    maps, header = noise(18, 48), [("POLCCONV", "IAU")]
+    healpy.write_map(tmp_path / "sky.fits", maps, column_names=odd + even, extra_header=header)
+    assert np.array_equal(
+        ds.io.read_healpix(tmp_path / "sky.fits")[0], maps.T * np.repeat([-1, 1], 9)
+    )
+
+
+def test_a_wind_returns_from_a_table_of_positions():
+    sphere, (lat, lon) = ds.Healpix(8), np.meshgrid(LAT[1:-1], LON, indexing="ij")
+    wind = over_the_pole(sphere.lat, sphere.lon)
+    back = ds.io.from_grid(ds.io.to_grid(wind, sphere, lat, lon, spin=1), sphere, spin=1)
+    assert np.nanmax(abs(back - wind)) < 0.03

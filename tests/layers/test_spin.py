@@ -5,7 +5,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import SAMPLINGS, any_sampling, noise, quick, random_points, unchecked_session
+from helpers import ROOT, SAMPLINGS, any_sampling, noise, quick, random_points, unchecked_session
 from hypothesis import given
 
 import deepsphere_tf as ds
@@ -66,6 +66,51 @@ def test_derivatives_hold_at_edges_poles_and_repeated_points(sampling):
     assert abs(divergence_and_curl - height * [0, 2]).numpy().max() < 0.06
 
 
+def test_second_derivatives_hold_in_every_row_of_a_grid():
+    grid = ds.Equiangular(48, 96)
+    height, flow = rigid(grid, [0.6, 0, 0.8])
+    exact = 2 * (flow @ [1j, -1]) ** 2
+    found = ds.layers.Gradient(ds.Graph(grid), 2)(height[None] ** 2)[0].numpy() @ [1, 1j]
+    assert abs(found - exact).max() < 0.02
+    e, b = ds.layers.Divergence(ds.Graph(grid), 2)(np.c_[exact.real, exact.imag][None])[0].numpy().T
+    assert abs(e - 24 * (height[:, 0] ** 2 - 1 / 3)).max() < 0.2 and abs(b).max() < 0.2
+
+
+def test_points_a_few_metres_apart_count_as_one():
+    sites = random_points(600)
+    points = ds.Points(*(a.repeat(5) + 1e-4 * noise(3000) for a in (sites.lat, sites.lon)))
+    height, flow = rigid(points, [0.6, 0, 0.8])
+    assert (
+        error(ds.layers.Gradient(ds.Graph(points))(height[None])[0], flow[:, ::-1] * [-1, 1]) < 0.02
+    )
+
+
+@pytest.mark.parametrize("options", [{"directions": "relative"}, {"spins": (0, 2, 2)}], ids=str)
+def test_directions_keep_their_meaning_on_other_pixels(options):
+    sky = ds.Healpix(16)
+    cap, maps = ds.Healpix(16, pixels=np.flatnonzero(sky.lat > 35)), noise(1, sky.size, 3)
+    model = ds.networks.unet(cap, 3, 1, [4], 1, **options)
+    moved, inner = ds.networks.transfer(model, sky), cap.lat > 75
+    own, theirs = model(maps[:, cap.pixels]).numpy(), moved(maps).numpy()[:, cap.pixels]
+    assert np.allclose(own[:, inner], theirs[:, inner], atol=1e-4)
+
+
+def test_a_gap_among_mixed_spins_stops_the_model():
+    model, maps = ds.networks.regressor(ds.Healpix(2), 3, 1, [4], spins=(0, 2, 2)), noise(1, 48, 3)
+    maps[0, 5, 2] = np.nan
+    with pytest.raises(tf.errors.InvalidArgumentError, match="Expected finite maps"):
+        model.predict_on_batch(maps)
+
+
+def test_a_stored_model_keeps_its_derivatives():
+    """Its file has only the recipes of the stencils, which must never change."""
+    folder = ROOT / "tests" / "data" / "directions"
+    for name, expected in np.load(folder / "outputs.npz").items():
+        model = keras.models.load_model(folder / f"{name}.keras")
+        maps = np.sin(np.arange(model.input_shape[1] * 3.0) ** 2).reshape(1, -1, 3)
+        assert (abs(model(maps) - expected) < 1e-3 * abs(expected).max(axis=1)).numpy().all()
+
+
 @quick
 @given(any_sampling)
 def test_features_by_edge_stay_bounded_on_any_points(sampling):
@@ -106,6 +151,15 @@ def test_random_rotation_turns_the_wind_with_the_map():
     assert np.allclose(targets["wind"], maps[:, 1:]) and not targets["other"][:, 1].any()
     with pytest.raises(ValueError, match="one channel for each of the spins"):
         dataset.apply(ds.random_rotation(sphere, spins=(1, 1)))
+    with pytest.raises(ValueError, match="Expected `target_spins`"):
+        dataset.apply(ds.random_rotation(sphere, 1, True, spins=(0, 1, 1)))
+    twice = tf.data.Dataset.from_tensors((np.c_[flow, flow], height))
+    turn = ds.random_rotation(sphere, 1, True, spins=1, target_spins=0)
+    assert np.allclose(next(twice.apply(turn).as_numpy_iterator())[0], maps[:, [1, 2, 1, 2]])
+    with pytest.raises(ValueError, match="one channel for each of the spins"):
+        tf.data.Dataset.from_tensors({"w": flow.T}).apply(
+            ds.random_rotation(sphere, spins={"w": 1})
+        )
 
 
 def smooth_maps(nside, spin):

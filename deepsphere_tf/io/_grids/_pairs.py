@@ -10,8 +10,12 @@ import numpy as np
 from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.samplings import frames, to_lat_lon
 
+COMPONENTS = ["east", "north"]
+
 
 def components(pair: Any) -> tuple[Any, Any]:
+    if hasattr(pair, "data_vars"):
+        raise ValueError("Expected two fields, as (dataset.u10, dataset.v10). Received a dataset.")
     is_pair = isinstance(pair, tuple | list) or getattr(pair, "ndim", 0) > 1
     if not is_pair or len(pair) != 2 or np.shape(pair[0]) != np.shape(pair[1]):
         raise ValueError(
@@ -50,6 +54,8 @@ def true_frames(grid: Grid) -> np.ndarray:
 def frames_of(first: Any, grid: Grid) -> np.ndarray:
     """The directions in which the components of a field are given, going by its first."""
     name = first.attrs.get("standard_name", "")
+    if "component" in first.coords and first.component == COMPONENTS[0]:
+        return true_frames(grid)
     along_grid = name.startswith("grid_") or "x_wind" in name or "_x_" in name
     if grid.pole is not None and along_grid:
         return _own_frames(grid)

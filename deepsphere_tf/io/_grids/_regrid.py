@@ -61,6 +61,8 @@ def from_grid(
         `(..., pixels)`, with NaN where values are missing, or -1 in an array of whole numbers.
     """
     if whole_number("spin", spin, 0, 2):
+        if labels:
+            raise ValueError("Expected either `labels` or a `spin`.")
         return _pair_from_grid(field, sampling, average, units, lat, lon, spin)
     given = _one_field(field)
     source, grid = _placed(given, lat, lon)
@@ -126,7 +128,7 @@ def to_grid(
         own = frames(sampling.lat, sampling.lon)
         regridder = onto_grid(sampling, grid).turning(own, _pairs.true_frames(grid), spin)
         gridded = _split(regridder(decoded(given) + 1j * decoded(north)))
-        leading = ["component", *leading]
+        leading, coords = ["component", *leading], coords | {"component": _pairs.COMPONENTS}
     else:
         whole = given.dtype.kind in "iub"
         labels = whole if labels is None else labels
@@ -139,6 +141,11 @@ def to_grid(
 def sampled(field: xarray.DataArray, grid: Grid, regridder: Regridder, labels: bool) -> np.ndarray:
     """`(..., pixels)`. A field that is still in its file is read a block at a time."""
     return _in_blocks([field], grid, lambda values: regridder(values, labels))
+
+
+def flattened(field: xarray.DataArray, grid: Grid) -> np.ndarray:
+    """`(..., points)`, decoded."""
+    return _in_blocks([field], grid, lambda values: values)
 
 
 def _in_blocks(fields: list[Any], grid: Grid, function: Callable[..., np.ndarray]) -> np.ndarray:

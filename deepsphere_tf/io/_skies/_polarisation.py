@@ -8,13 +8,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-# U itself, as U_STOKES or STOKES_U, and its covariance with another parameter, as QU_COV.
-_ODD_IN_U = re.compile(r"(^|[^A-Z])[ITQ]?U([^A-Z]|POL|STOKES|$)", re.IGNORECASE)
-_EVEN_IN_U = re.compile(r"VAR|SIG|ERR|RMS|STD|WEIGHT|HITS|OBS|MASK", re.IGNORECASE)
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
+_U = re.compile(r"(STOKES|POL|MAP)?U(STOKES|POL\w*|MAP)?")
+_CROSSED_WITH_U = re.compile(r"(COV)?([ITQ]U|U[ITQ])(COV)?")
+# These describe U, and have no sign.
+_ABOUT = re.compile(
+    r"I?VAR\w*|COV\w*|SIG(MA)?|ERR\w*|RMS|STD\w*|UNC(ERT\w*)?|WEIGHTS?|N?HITS|N|NOBS|MASK"
+)
 
 
 def is_odd_in_u(name: str) -> bool:
-    return bool(_ODD_IN_U.search(name)) and not _EVEN_IN_U.search(re.sub("(?i)COVAR", "", name))
+    """U itself, as U_STOKES or StokesU, and its covariance with another parameter, as QU_COV."""
+    words = [word.upper() for word in _WORDS.findall(name)]
+    if any(map(_CROSSED_WITH_U.fullmatch, words)) and "MASK" not in words:
+        return True
+    return any(map(_U.fullmatch, words)) and not any(map(_ABOUT.fullmatch, words))
 
 
 def to_cosmo(values: np.ndarray, names: Sequence[str], convention: str, path: object) -> None:
