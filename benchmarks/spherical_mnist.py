@@ -58,9 +58,9 @@ class Digits(ds.tasks.Task):
     presets = {  # noqa: RUF012
         "default": {
             "epochs": 12,
-            "learning_rate": 1e-2,
+            "learning_rate": 5e-3,
             "schedule": "cosine",
-            "weight_decay": 0.05,
+            "weight_decay": 0.01,
         }
     }
 
@@ -68,13 +68,14 @@ class Digits(ds.tasks.Task):
     class Options:
         directions: Literal["none", "relative"] = "relative"
         rotated: bool = True
-        filters: tuple[tuple[int, ...], ...] = ((16,), (32, 32), (64, 64, 64))
+        filters: tuple[tuple[int, ...], ...] = ((16,), (32, 32), (64, 64, 64, 64))
         order: int = 3
-        pool: Literal["max", "mean"] = "mean"
+        pool: Literal["max", "mean", "smooth"] = "smooth"
+        k: int = 20
 
     def network(self, data: ds.tasks.Builder) -> keras.Model:
         own = self.options
-        graph = ds.Graph(SPHERE, weights="fitted")
+        graph = ds.Graph(SPHERE, own.k, weights="fitted")
         return ds.networks.classifier(
             graph, 1, 10, own.filters, own.order, pool=own.pool, directions=own.directions
         )

@@ -105,10 +105,21 @@ def resample_spin(layer, x):
     return as_pairs(tf.reduce_sum(chosen * carry[..., None] * z[:, None], axis=2))
 
 
+def smooth(layer, x):
+    """In two steps where the layer takes two, since that is only nearly the same."""
+    source, z = layer.sampling, as_complex(x) if layer.spins else tf.complex(x, 0 * x)
+    for matrix, end in ds.graphs.beam(source, layer.target, layer.fwhm):
+        turn = turns(end, source, layer.spins) if layer.spins else 1 + 0j
+        z, source = tf.matmul(matrix.toarray() * turn, z), end
+    return as_pairs(z) if layer.spins else tf.math.real(z)
+
+
 def apply(layer, x, weights, training):
-    if isinstance(layer, ds.layers.Screen):
-        return x
     match layer:
+        case ds.layers.Screen():
+            return x
+        case ds.layers.Smoothing():
+            return smooth(layer, x)
         case ds.layers.SpinConv():
             return spin_convolve(layer, x, weights[0])
         case ds.layers.Gradient():

@@ -81,7 +81,9 @@ def plain_layers(graph, channels, filters, order, basis):
 def with_directions(number, graph, filters, order):
     """In turn: relative filters, a U-Net from wind to shear, and plain layers with a spin."""
     if number % 3 == 0:
-        return ds.networks.classifier(graph, 2, 3, filters, order, directions="relative")
+        return ds.networks.classifier(
+            graph, 2, 3, filters, order, directions="relative", pool="smooth"
+        )
     if number % 3 == 1:
         spins = {"spins": (1, 1, 0), "output_spins": (2, 2, 0)}
         return ds.networks.unet(graph, 3, 3, [4], order % 3, directions="compass", **spins)
@@ -91,6 +93,7 @@ def with_directions(number, graph, filters, order):
         ds.layers.Gradient(graph, spin, "edge"),
         ds.layers.SpinConv(graph, filters[0], order, spin),
         ds.layers.SpinNorm(sphere),
+        ds.layers.Smoothing(sphere, 50, spins=spin),
         ds.layers.MaxPool(sphere, spin),
         ds.layers.AveragePool(sphere.coarsen(), spin),
         ds.layers.Unpool(sphere.coarsen(), spin),

@@ -5,17 +5,21 @@ A complex field has its real parts in the first half of the rows, and its imagin
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections.abc import Callable
 
 import numpy as np
+import tensorflow as tf
 from scipy import sparse
 
 from deepsphere_tf import graphs
 from deepsphere_tf._sparse._operator import Operator
 from deepsphere_tf.graphs import Graph
+from deepsphere_tf.samplings import Sampling, frames
 
 _SHARED: weakref.WeakValueDictionary[tuple, Operator] = weakref.WeakValueDictionary()
+_CHAINS: weakref.WeakValueDictionary[tuple, Chain] = weakref.WeakValueDictionary()
 
 
 def rescaled_laplacian(graph: Graph, dtype: str, spin: int = 0) -> Operator:
@@ -50,6 +54,30 @@ def lowering(graph: Graph, spin: int, unit: str, dtype: str) -> Operator:
         return _as_real(graphs.connection(graph.sampling, stencils, spin))
 
     return _shared(("lowering", graph.sampling, graph.k, spin, unit), matrix, dtype)
+
+
+class Chain:
+    """Operators that are applied one after another."""
+
+    def __init__(self, operators: list[Operator]) -> None:
+        self._operators = operators
+
+    def __call__(self, x: tf.Tensor) -> tf.Tensor:
+        return functools.reduce(lambda y, operator: operator(y), self._operators, x)
+
+
+def averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
+    """The steps that `recipe`, a function and its last argument, gives between two samplings."""
+    key, (function, argument) = (source, target, recipe, spin, dtype), recipe
+    if (known := _CHAINS.get(key)) is None:
+        operators = []
+        for matrix, end in function(source, target, argument):
+            if spin:
+                ends = (frames(own.lat, own.lon) for own in (source, end))
+                matrix = _as_real(graphs.carrying(matrix, *ends, spin=spin))
+            operators, source = [*operators, Operator(matrix, dtype)], end
+        known = _CHAINS[key] = Chain(operators)
+    return known
 
 
 def _shared(

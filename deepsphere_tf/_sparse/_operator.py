@@ -20,6 +20,9 @@ MAX_PRODUCT_SIZE = 2**31 - 1
 # The CPU kernel takes columns eight at a time, and is three times slower on a remainder.
 _PACKET = 8
 
+# A slot costs a pass over all rows, and XLA's time to compile it.
+_MOST_SLOTS, _LEAST_FILLED = 64, 1 / 8
+
 Multiply = Callable[[tf.Tensor], tf.Tensor]
 Recurrence = Callable[[Multiply, list[tf.Tensor]], list[tf.Tensor]]
 
@@ -142,25 +145,36 @@ class Operator:
             return rows, columns, self._tensor.values.numpy()
 
     @cached_property
-    def _slots(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """Neighbours and weights, `(slots, rows)`. A short row repeats one with weight zero.
+    def _slots(self) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
+        """Neighbours and weights, `(slots, rows)`, and the entries of long rows that have no slot.
 
-        Not int32, which a GPU keeps in host memory and would fetch at every step.
+        A short row repeats a neighbour with weight zero. Indices are not int32, which a GPU keeps
+        in host memory and would fetch at every step.
         """
         rows, columns, values = self._triplets()
         slot = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        neighbours = np.zeros((slot.max(initial=0) + 1, self.shape[0]), np.uint32)
+        count = np.sum(np.bincount(slot)[:_MOST_SLOTS] >= _LEAST_FILLED * self.shape[0])
+        neighbours = np.zeros((max(1, count), self.shape[0]), np.uint32)
         neighbours[:, rows[slot == 0]] = columns[slot == 0]
-        weights = np.zeros(neighbours.shape, self.dtype)
-        neighbours[slot, rows], weights[slot, rows] = columns, values
+        weights, fits = np.zeros(neighbours.shape, self.dtype), slot < len(neighbours)
+        places = slot[fits], rows[fits]
+        neighbours[places], weights[places] = columns[fits], values[fits]
+        rest = rows[~fits].astype(np.uint32), columns[~fits].astype(np.uint32), values[~fits, None]
         with tf.init_scope():
-            return tf.constant(neighbours), tf.constant(weights[..., None])
+            return (
+                tf.constant(neighbours),
+                tf.constant(weights[..., None]),
+                [*map(tf.constant, rest)],
+            )
 
     def _by_gathers(self, x: tf.Tensor) -> tf.Tensor:
-        neighbours, weights = self._slots
-        neighbours = tf.unstack(tf.cast(neighbours, tf.int32 if under_xla() else tf.int64))
-        pairs = zip(neighbours, tf.unstack(weights), strict=True)
+        neighbours, weights, (rows, columns, values) = self._slots
+        index_type = tf.int32 if under_xla() else tf.int64
+        pairs = zip(tf.unstack(tf.cast(neighbours, index_type)), tf.unstack(weights), strict=True)
         total = tf.add_n([weight * tf.gather(x, index) for index, weight in pairs])
+        if rows.shape[0]:
+            terms = values * tf.gather(x, tf.cast(columns, index_type))
+            total += tf.math.unsorted_segment_sum(terms, tf.cast(rows, index_type), self.shape[0])
         if not under_xla():
             return total
         from tensorflow.compiler.tf2xla.python import xla

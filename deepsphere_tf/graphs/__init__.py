@@ -1,5 +1,6 @@
 """Graphs on samplings, and their Laplacians. NumPy and SciPy only."""
 
+from deepsphere_tf.graphs._beams import beam as beam
 from deepsphere_tf.graphs._directions import carrying as carrying
 from deepsphere_tf.graphs._directions import connection as connection
 from deepsphere_tf.graphs._directions import derivative as derivative

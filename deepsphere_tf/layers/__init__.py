@@ -1,5 +1,6 @@
 """Keras layers for maps of shape `(batch, pixels, channels)`."""
 
+from deepsphere_tf.layers._averaging import Smoothing
 from deepsphere_tf.layers._base import SphericalLayer as SphericalLayer
 from deepsphere_tf.layers._base import find_sampling as find_sampling
 from deepsphere_tf.layers._base import input_sampling as input_sampling
@@ -8,6 +9,7 @@ from deepsphere_tf.layers._block import GraphBlock
 from deepsphere_tf.layers._conv import GraphConv
 from deepsphere_tf.layers._derivatives import Divergence, Gradient
 from deepsphere_tf.layers._directions import Directions
+from deepsphere_tf.layers._estimates import Estimates
 from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize
 from deepsphere_tf.layers._inputs import Screen as Screen
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
@@ -17,12 +19,14 @@ __all__ = [
     "AveragePool",
     "Directions",
     "Divergence",
+    "Estimates",
     "GlobalAveragePool",
     "Gradient",
     "GraphBlock",
     "GraphConv",
     "MaxPool",
     "PixelEmbedding",
+    "Smoothing",
     "SpinConv",
     "SpinLength",
     "SpinNorm",

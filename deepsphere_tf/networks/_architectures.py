@@ -42,8 +42,9 @@ def classifier(
             several blocks.
         order: The polynomial order P of every convolution.
         activation: Of the output. By default the model returns probabilities.
-        pool: Whether each level ends by pooling. True is `"max"`; `"mean"` is smoother, and so
-            closer to equivariant.
+        pool: Whether each level ends by pooling. True is `"max"`; `"mean"` is smoother.
+            `"smooth"` takes Gaussian means, also between a level's blocks: with `k=20` and fitted
+            weights it is the closest to equivariant.
         head: `"dense"` for a dense layer after the mean, which is named `embedding`;
             `"convolution"` for a graph convolution before it.
         name: The model's name.
@@ -66,10 +67,12 @@ def classifier(
         raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
     kind = "max" if pool else None
     if isinstance(pool, str):
-        kind = one_of("`pool`", pool, ["max", "mean"])
+        kind = one_of("`pool`", pool, ["max", "mean", "smooth"])
     steps = [(w, n == len(own)) for own in map(_widths, filters) for n, w in enumerate(own, 1)]
     for number, (width, ends_level) in enumerate(steps, 1):
         maps = block(maps, graph, width, kind if ends_level else None)
+        if kind == "smooth" and not ends_level:
+            maps = _blocks.smoothed(maps, graph.sampling)
         graph = next(levels) if pool and ends_level else graph
         # Directions are for a later convolution to filter, or else a lone block's only chance.
         if number < len(steps) or number == 1 or head == "convolution":

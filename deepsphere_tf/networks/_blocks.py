@@ -18,6 +18,7 @@ Maps = dict[int, Any]
 # Of a block's width: the pairs that it keeps of each spin, and its probes of directions.
 _PAIRS_SHARE = 1 / 4
 _PROBES_SHARE = 1 / 8
+_BEAMS = 1.7, 3.2  # Full widths, in pixels: between the blocks of a level, and to pool.
 
 
 def by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
@@ -33,6 +34,12 @@ def resampled(maps: Maps, kind: type, sampling: Sampling) -> Maps:
         spin: (layers.AveragePool if spin and kind is layers.MaxPool else kind)(sampling, spin)(x)
         for spin, x in maps.items()
     }
+
+
+def smoothed(maps: Maps, sampling: Sampling, pool: bool = False) -> Maps:
+    """Without what a nonlinearity put at the scale of the pixels, which shows how the grid lies."""
+    fwhm = _BEAMS[pool] * np.degrees(np.sqrt(np.median(sampling.areas)))
+    return {spin: layers.Smoothing(sampling, fwhm, pool, spin)(x) for spin, x in maps.items()}
 
 
 def joined(*several: Maps) -> Maps:
@@ -60,6 +67,8 @@ class Blocks:
             if self.directions == "compass":
                 scalars.append(field)
         x = layers.GraphBlock(graph, width, self.order, pool=pool == "max")(_joined(scalars))
+        if pool == "smooth":
+            return smoothed({0: x, **fields}, graph.sampling, pool=True)
         if pool:
             fields = resampled(fields, layers.AveragePool, graph.sampling)
             x = layers.AveragePool(graph.sampling)(x) if pool == "mean" else x

@@ -20,6 +20,7 @@ LAYERS = {
     "Gradient": lambda s: ds.layers.Gradient(ds.Graph(s, 6), unit="edge"),
     "Divergence": lambda s: ds.layers.Divergence(ds.Graph(s, 6), unit="edge"),
     "Directions": lambda s: ds.layers.Directions(ds.Graph(s, 6), 2),
+    "Smoothing": lambda s: ds.layers.Smoothing(s, [20, 70]),
     "MaxPool": ds.layers.MaxPool,
     "AveragePool": lambda s: ds.layers.AveragePool(s, spins=(1, 1)),
     "Unpool": ds.layers.Unpool,
@@ -41,7 +42,7 @@ def policy(request):
 
 
 def test_the_harness_covers_every_layer():
-    assert set(LAYERS) == set(ds.layers.__all__)
+    assert {*LAYERS, "Estimates"} == set(ds.layers.__all__)  # That one takes no maps.
 
 
 @pytest.mark.parametrize("style", ["functional", "sequential", "subclassed", "xla"])

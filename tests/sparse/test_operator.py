@@ -15,6 +15,7 @@ from deepsphere_tf._sparse import _operator
 @pytest.mark.parametrize("product", ["csr", "sparse_dense_matmul", "gather", "xla"])
 def test_output_and_gradient_equal_dense_algebra(product, shape, limited, monkeypatch):
     matrix = sparse.random(*shape, density=0.04, format="coo", rng=0)  # Some rows are empty.
+    matrix = sparse.vstack([np.ones((1, shape[1])), matrix.tocsr()[1:]])  # And one is full.
     operator, dense = _sparse.Operator(matrix, "float64"), matrix.toarray()
     if limited:
         monkeypatch.setattr(_operator, "MAX_PRODUCT_SIZE", 4 * matrix.nnz)

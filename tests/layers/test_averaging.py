@@ -1,0 +1,66 @@
+"""Smoothing, against healpy's."""
+
+import healpy
+import keras
+import numpy as np
+import pytest
+from helpers import noise, random_points
+
+import deepsphere_tf as ds
+
+SKY = ds.Healpix(32, nest=False)
+
+
+def smooth_sky(lmax=12):
+    """T, Q and U."""
+    np.random.seed(0)
+    spectrum = np.ones(lmax + 1)
+    return healpy.synalm([spectrum, spectrum, spectrum, 0 * spectrum], lmax, new=True)
+
+
+def error(found, exact):
+    return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("fwhm", [0, 1.5, 3, 5, 8, 20, 50])
+def test_smoothing_is_healpys(fwhm):
+    alms = smooth_sky()
+    maps, exact = (healpy.alm2map(alms.copy(), 32, fwhm=np.radians(w)).T for w in (0, fwhm))
+    found = ds.layers.Smoothing(SKY, fwhm, spins=(0, 2, 2))(maps[None])[0].numpy()
+    assert error(found[:, 0], exact[:, 0]) < 0.01
+    assert error(found[:, 1:], exact[:, 1:]) < (0.01 if fwhm < 30 else 0.05)
+
+
+@pytest.mark.parametrize("sampling", [ds.Equiangular(45, 90), random_points(8000)], ids=repr)
+def test_each_channel_has_its_own_beam_on_any_sampling(sampling):
+    height = sampling.xyz @ [0.6, 0, 0.8]
+    maps, widths = np.c_[height, height][None], np.array([15, 40])
+    exact = maps * np.exp(-(np.radians(widths) ** 2) / (8 * np.log(2)))
+    assert error(ds.layers.Smoothing(sampling, widths)(maps), exact) < 0.005
+
+
+@pytest.mark.parametrize("fwhm", [4, 15])
+def test_nothing_leaks_in_from_a_mask_or_a_gap(fwhm):
+    seen, sky = abs(SKY.lat - 10) > 15, healpy.alm2map(smooth_sky()[0], 32) + 50
+    beam = {"fwhm": np.radians(fwhm)}
+    exact = (healpy.smoothing(sky * seen, **beam) / healpy.smoothing(1.0 * seen, **beam))[seen]
+    part = ds.Healpix(32, False, np.flatnonzero(seen))
+    masked = ds.layers.Smoothing(part, fwhm)(sky[None, seen, None]).numpy().ravel()
+    assert error(masked - 50, exact - 50) < 0.02
+    gaps = np.where(seen, sky, np.where(noise(SKY.size) > 0, np.nan, healpy.UNSEEN))
+    found = ds.layers.Smoothing(SKY, fwhm)(gaps[None, :, None]).numpy().ravel()
+    assert np.isnan(found[~seen]).all() and np.allclose(found[seen], masked, atol=1e-3)
+
+
+def test_smooth_pooling_makes_a_network_more_equivariant():
+    sphere, spreads, maps = ds.Healpix(16, nest=False), [], []
+    for angles in noise(6, 3).tolist():
+        alm = smooth_sky(24)[0]
+        healpy.rotate_alm(alm, *angles)
+        maps.append(healpy.alm2map(alm, 16)[:, None])
+    for pool in "mean", "smooth":
+        keras.utils.set_random_seed(0)
+        model = ds.networks.regressor(sphere, 1, 16, (8, 8, 8), pool=pool, k=20, weights="fitted")
+        outputs = model(np.array(maps), training=True).numpy()
+        spreads.append(error(outputs, outputs.mean(axis=0)))
+    assert spreads[1] < 0.75 * spreads[0]
