@@ -26,7 +26,12 @@ plugins:
 
 nav:
   - Home: README.md
+  - Tutorials:
+      - docs/tutorial_cosmology.md
+      - docs/tutorial_weather.md
+      - docs/tutorial_shapes.md
   - Manual:
+      - docs/own_data.md
       - docs/layers.md
       - docs/graphs.md
       - docs/directions.md

@@ -17,6 +17,7 @@ TASK_FOLDERS = {
 # trimesh, but the tests do, and so may programs that were written for this extra.
 SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"]
 CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
+CLIMATE += ["cftime>=1.6.4", "zarr>=3.1"]
 BEAM = ["apache-beam"]
 DEVELOPMENT = [
     *[
@@ -54,6 +55,7 @@ setup(
         "scipy>=1.15",
         "pandas>=2.2.2",
         "matplotlib>=3.9",
+        "pillow>=10.1",
         "filelock>=3.13",
         "mapbox-earcut>=1.0.3",
         "msgspec>=0.19",

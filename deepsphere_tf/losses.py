@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from deepsphere_tf._support import targets, whole_number
 
-__all__ = ["MaskedCrossentropy", "MaskedMeanSquaredError", "SemiHardTriplet"]
+__all__ = ["EstimateError", "MaskedCrossentropy", "MaskedMeanSquaredError", "SemiHardTriplet"]
 
 _register = keras.saving.register_keras_serializable(package="deepsphere_tf.losses")
 
@@ -68,13 +69,71 @@ class MaskedMeanSquaredError(_Loss):
     """Each example's mean squared error over the targets that are not NaN or UNSEEN.
 
     Sample weights are by example or by pixel.
+
+    Args:
+        scales: What errors are divided by: one number, or one for each channel.
     """
+
+    def __init__(self, *args: Any, scales: float | Sequence[float] = 1, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.scales = _checked_scales(scales)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | ({} if self.scales == 1 else {"scales": self.scales})
 
     def _weighted(
         self, y_true: tf.Tensor, y_pred: tf.Tensor, sample_weight: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
         errors, present = targets.errors_where_present(y_true, y_pred)
-        return _per_example(tf.square(errors), present, sample_weight)
+        return _per_example(tf.square(_in_units(errors, self.scales)), present, sample_weight)
+
+
+@_register
+class EstimateError(_Loss):
+    """For `(batch, numbers, 2)`: each number's estimate, and then its standard deviation.
+
+        loss = (error^2 + (sqrt(pi / 2) |error| - std)^2) / scale^2
+
+    The second term trains the deviation alone, and is least at that of Gaussian errors. Unlike
+    with a likelihood, a network gains nothing by giving up on an example. Targets may be NaN.
+
+    Args:
+        scales: The typical spread of the targets: one number, or one for each.
+    """
+
+    def __init__(self, scales: float | Sequence[float] = 1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.scales = _checked_scales(scales)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "scales": self.scales, "dtype": self.dtype}
+
+    def _weighted(
+        self, y_true: tf.Tensor, y_pred: tf.Tensor, sample_weight: Any
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        if y_pred.shape[2:] != (2,):
+            raise ValueError(f"Expected estimates (batch, numbers, 2). Received {y_pred.shape}.")
+        value, std = tf.unstack(y_pred, axis=2)
+        y_true = tf.reshape(y_true, tf.shape(value))
+        present = ~tf.math.is_nan(y_true)
+        errors = _in_units(tf.where(present, value - y_true, tf.zeros_like(value)), self.scales)
+        misjudged = math.sqrt(math.pi / 2) * tf.stop_gradient(abs(errors)) - _in_units(
+            std, self.scales
+        )
+        return _per_example(tf.square(errors) + tf.square(misjudged), present, sample_weight)
+
+
+def _checked_scales(scales: float | Sequence[float]) -> float | list[float]:
+    values = np.asarray(scales, np.float64)
+    if values.ndim > 1 or not (values.size and np.isfinite(values).all() and (values > 0).all()):
+        raise ValueError(f"Expected `scales` to be positive numbers. Received {scales}.")
+    return values.tolist()
+
+
+def _in_units(errors: tf.Tensor, scales: float | list[float]) -> tf.Tensor:
+    if isinstance(scales, list) and len(scales) not in (1, errors.shape[-1]):
+        raise ValueError(f"Expected {errors.shape[-1]} scales. Received {scales}.")
+    return errors if scales == 1 else errors / tf.constant(scales, errors.dtype)
 
 
 @_register

@@ -104,7 +104,7 @@ def directions(
         sampling: Any sampling.
         data: `(pixels, 2)`: (east, north), or healpy's (Q, U).
         spin: 1 or 2.
-        count: About how many to draw on a whole sphere. Each shows the mean of the pixels around it.
+        count: About how many to draw on a whole sphere. Each is the mean of the pixels near it.
         ax: Axes to draw on, made with `projection="mollweide"`.
         path: Where to save the figure.
         **options: Those of `values`, such as `title` and `label`.

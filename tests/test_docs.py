@@ -1,11 +1,14 @@
 """Every Python example runs, and every link leads somewhere."""
 
+import json
 import re
 import runpy
 import sys
 
+import own_files
 import pytest
 import samples
+import xarray
 from helpers import ROOT
 
 import deepsphere_tf as ds
@@ -16,6 +19,7 @@ PAGES = [
     *sorted(ROOT.glob("models/*/pretrained/*/README.md")),
     *sorted(ROOT.glob("datasets/*/README.md")),
 ]
+TUTORIALS = sorted(ROOT.glob("docs/tutorial_*.md"))
 
 
 def examples(page):
@@ -26,7 +30,7 @@ def examples(page):
 def users_files(tmp_path, monkeypatch):
     """The files that the examples name."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
+    monkeypatch.setattr("tensorflow_datasets.core.constants.DATA_DIR", str(tmp_path / "tfds"))
     sky = ds.Healpix(8, nest=False)
     ds.io.write_healpix("map.fits", sky.xyz, sky)
     ds.io.write_healpix("mask.fits", abs(sky.lat) > 15, sky)
@@ -41,13 +45,43 @@ def users_files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: str(page.relative_to(ROOT))
+    "page",
+    [page for page in PAGES if examples(page) and page not in TUTORIALS],
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
 def test_examples_on_the_page_run(page, users_files):
     names = {}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), names)
     assert "ds" in names or "tfds" in names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatch, tmp_path):
+    """With less training. The served answer must be that of `predict`."""
+    monkeypatch.setattr("tensorflow_datasets.core.constants.DATA_DIR", str(tmp_path / "tfds"))
+    fields = own_files.weather(64).rename(time="valid_time")
+    fields.valid_time.attrs["units"] = "hours since 2026-01-19"
+    fields.assign(vo=fields.msl.roll(lon=3).drop_attrs(deep=False) * 1e-9).to_netcdf("fields.nc")
+    quick = ["epochs=1", "data.views=1" if "shapes" in page.stem else "filters=[4]"]
+    names, printed = {}, {}
+    for kind, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M):
+        if kind == "python":
+            exec(compile(block, str(page), "exec"), names)
+        for line in block.replace("\\\n", "").splitlines() if kind == "sh" else ():
+            _, verb, *words = line.split()
+            words += [f"--set={setting}" for setting in quick if verb == "train"]
+            printed[verb] = command(verb, *words)[0]
+    if "cosmology" in page.stem:
+        row = json.loads(printed["predict"])
+        assert row["slope_std"] == pytest.approx(names["slope_std"].numpy(), rel=1e-4)
+        assert row["amplitude"] == pytest.approx(names["amplitude"].numpy(), rel=1e-4, abs=0)
+    elif "weather" in page.stem:
+        assert abs(xarray.load_dataset("ahead.nc").msl[0].values - names["tomorrow"]).mean() < 15
+    else:
+        assert f"{names['label']} " in printed["predict"]
+        assert f"{max(names['probabilities'].numpy()):.6f}"[:4] in printed["predict"]
 
 
 def test_links_lead_somewhere():

@@ -12,6 +12,7 @@ from deepsphere_tf._runs._folder import (
     own_files,
     recipe,
     saved_model,
+    source,
 )
 from deepsphere_tf._runs._loss import LOSS, loss_config, stored_loss
 from deepsphere_tf._runs._writing import amend, finish, save_model, set_aside
@@ -38,5 +39,6 @@ __all__ = [
     "save_model",
     "saved_model",
     "set_aside",
+    "source",
     "stored_loss",
 ]

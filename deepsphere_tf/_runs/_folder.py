@@ -59,6 +59,11 @@ def recipe(folder: Path) -> Recipe:
         ) from error
 
 
+def source(folder: Path) -> str | None:
+    """The files that a run was trained on. A pretrained model does not say."""
+    return read_json(folder / DATA)["source"] if (folder / DATA).exists() else None
+
+
 def metadata(folder: Path) -> dict[str, Any]:
     return read_json(saved_model(folder) / METADATA)
 

@@ -33,6 +33,8 @@ class Job:
     compile_options: Callable[[], dict[str, Any]]
     batches: Callable[[str, int | None], tf.data.Dataset]
     """Of a split, for an epoch's training or else for scoring."""
+    calibrate: Callable[[keras.Model], None]
+    """Adjusts the best epoch's weights."""
     claim: Callable[[], None]
     """Takes the folder. It is called once the model is built, so a mistake leaves no files."""
     record: Callable[[], None]
@@ -101,6 +103,7 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
 
     model.set_weights(progress.best_weights)
     if chief:
+        job.calibrate(model)
         _logs.write(folder, progress.history)
         _runs.save_model(model, folder)
     return model, {

@@ -2,6 +2,7 @@
 
 from deepsphere_tf.io import _archives as archives  # noqa: F401
 from deepsphere_tf.io import _grids as grids  # noqa: F401
+from deepsphere_tf.io import _maps as maps  # noqa: F401
 from deepsphere_tf.io import _meshes as meshes  # noqa: F401
 from deepsphere_tf.io import _skies as skies  # noqa: F401
 from deepsphere_tf.io import _tables as tables  # noqa: F401

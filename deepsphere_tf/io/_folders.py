@@ -1,7 +1,7 @@
 """Folders and archives by their names, and which of their entries are passed over."""
 
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
 from deepsphere_tf._support import Skipped
@@ -33,19 +33,25 @@ def skip_others(folder: Path, used: Container[Path], skipped: Skipped) -> None:
             skipped.add(entry, "and folders that this configuration does not read")
 
 
-def files_below(folder: Path, above: tuple[Path, ...], skipped: Skipped) -> Iterator[Path]:
+def files_below(
+    folder: Path,
+    above: tuple[Path, ...],
+    skipped: Skipped,
+    whole: Callable[[Path], bool] = lambda _: False,
+) -> Iterator[Path]:
+    """`whole` tells the folders that count as one file."""
     above = (*above, folder.resolve())
     for entry in sorted(folder.iterdir()):
         if is_hidden(entry.name):
             skipped.add(entry, HIDDEN)
-        elif entry.is_file():
+        elif entry.is_file() or whole(entry):
             yield entry
         elif not entry.is_dir():
             skipped.add(entry, NO_FILES)
         elif any(outer.is_relative_to(entry.resolve()) for outer in above):
             skipped.add(entry, "that link to a folder above them")
         else:
-            yield from files_below(entry, above, skipped)
+            yield from files_below(entry, above, skipped, whole)
 
 
 def member_path(name: str) -> PurePosixPath:

@@ -16,6 +16,7 @@ from deepsphere_tf.tasks._mesh_views import Shape as Shape
 from deepsphere_tf.tasks._predicting import predict
 from deepsphere_tf.tasks._predicting import show_answers as show_answers
 from deepsphere_tf.tasks._request import Request
+from deepsphere_tf.tasks._task import Rows as Rows
 from deepsphere_tf.tasks._task import Scores as Scores
 from deepsphere_tf.tasks._task import Task
 

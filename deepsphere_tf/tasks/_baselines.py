@@ -6,12 +6,15 @@ import numpy as np
 
 
 def linear_discriminant(
-    features: np.ndarray, labels: np.ndarray
+    features: np.ndarray, labels: np.ndarray, count: int = 0
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Fit Fisher's discriminant with equal priors. The result maps features to class scores."""
-    centre, spread = features.mean(axis=0), features.std(axis=0) + 1e-12
+    centre, spread = (
+        features.mean(axis=0),
+        np.where(np.ptp(features, axis=0), features.std(axis=0), 1),
+    )
     scaled = (features - centre) / spread
-    classes = np.arange(labels.max() + 1)
+    classes = np.arange(max(count, labels.max() + 1))
     members = labels[:, None] == classes
     means = members.T @ scaled / np.maximum(members.sum(axis=0), 1)[:, None]
     within = scaled - means[labels]

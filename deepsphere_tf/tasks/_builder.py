@@ -93,8 +93,8 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         """The name that a recipe gives this data set, before its `options`."""
         self.options = self._changes(base, options)
         """The options that differ from the configuration's."""
-        if self.options:
-            digest = hashlib.sha256(json.dumps(self.options, default=str).encode()).hexdigest()[:8]
+        if identity := self.identity():
+            digest = hashlib.sha256(json.dumps(identity, default=str).encode()).hexdigest()[:8]
             config = dataclasses.replace(base, name=f"{base.name}-{digest}", **self.options)
         try:
             super().__init__(
@@ -136,6 +136,10 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
                 Path(self.data_dir).rename(Path(scratch, ".old"))
             Path(fresh.data_dir).rename(self.data_dir)
         return type(self)(*args, **kwargs)
+
+    def identity(self) -> dict[str, Any]:
+        """What sets this data apart from the configuration's, and so gives it its own folder."""
+        return self.options
 
     def source_files(self, source: Path) -> list[Path]:
         """The files and folders that are read for a source. A change in them is noticed."""

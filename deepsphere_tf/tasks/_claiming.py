@@ -28,6 +28,15 @@ def as_begun(recipe: Recipe, folder: Path) -> Recipe:
     return dataclasses.replace(recipe, options=options)
 
 
+def earlier_choices(task: Task, folder: Path) -> dict[str, Any]:
+    """What a run that is to go on chose from its data."""
+    if not (task.automatic and (folder / _runs.CONFIG).exists() and _has_weights(folder)):
+        return {}
+    stored = _runs.recipe(folder)
+    settings = vars(stored) | stored.options if stored.task == task.recipe.task else {}
+    return {name: settings[name] for name in task.automatic if name in settings}
+
+
 def check_settings(folder: Path, task: Task, restart: bool) -> None:
     """The folder must be empty or hold a run. One that is to go on must have these settings."""
     if not (folder / _runs.CONFIG).exists():

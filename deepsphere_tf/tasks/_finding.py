@@ -21,19 +21,21 @@ from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._task import Task
 
 
-def first_recipe(task: str | type[Task], preset: str | None) -> Recipe:
-    """The recipe of a preset, for a model's name or a task's class."""
+def first_recipe(task: str | type[Task], preset: str | None) -> tuple[Recipe, dict[str, Any]]:
+    """The recipe of a preset and the settings that it names, for a model's name or a class."""
     if isinstance(task, str):
         name = one_of("the model", task, _recipes.model_names())
         if name in _recipes.presets():
-            return _recipes.resolve(name, preset)
+            recipe = _recipes.resolve(name, preset)
+            return recipe, _recipes.presets()[name][recipe.preset]
         kind = _loaded(_recipes.installed(TASK_GROUP)[name], Task)
     elif isinstance(task, type) and issubclass(task, Task):
         name, kind = tfds.core.naming.camelcase_to_snakecase(task.__name__), task
     else:
         raise TypeError(f"Expected a model's name or a subclass of Task. Received {task!r}.")
     presets = {key: {"dataset": kind.dataset or name, **own} for key, own in kind.presets.items()}
-    return _recipes.from_preset(name, _identity(kind), presets, preset)
+    recipe = _recipes.from_preset(name, _identity(kind), presets, preset)
+    return recipe, presets[recipe.preset]
 
 
 def task_of(recipe: Recipe) -> Task:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from deepsphere_tf import _recipes, _runs, _training
 from deepsphere_tf._recipes import Recipe
-from deepsphere_tf._support import StrPath, as_json, locked, one_of, say
+from deepsphere_tf._support import StrPath, as_json, locked, one_of, save_figure, say
 from deepsphere_tf.tasks import _claiming
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._finding import builder, first_recipe, prepared, task_of
@@ -52,14 +53,18 @@ def train(
     Returns:
         The run's folder, which `evaluate`, `predict` and `ds.models.load` take.
     """
-    recipe = first_recipe(task, preset)
+    recipe, named = first_recipe(task, preset)
     folder = Path(output or Path("runs", recipe.model))
     recipe = recipe if restart else _claiming.as_begun(recipe, folder)
     chosen = task_of(_with_data(_recipes.changed(recipe, settings or {}), data))
+    given = {**named, **(settings or {})}
+    if not restart:
+        given = _claiming.earlier_choices(chosen, folder) | given
+    chosen = _with_settings(chosen, given)
     strategy = _training.default_strategy()  # Workers must meet before there is any tensor.
     chief = _training.is_chief(strategy)
     _training.check_monitor(chosen.recipe.monitor, chosen.metrics())
-    data = _builder(chosen.recipe, data, source, data_dir)
+    data = _builder(chosen, data, source, data_dir)
     if (rebuild or restart) and _training.has_workers(strategy):
         raise ValueError(
             "Expected one machine for --rebuild or --restart. Run `prepare --rebuild`, or move "
@@ -68,7 +73,14 @@ def train(
     if chief:
         _claiming.check_settings(folder, chosen, restart)
     data = prepared(data, wait=not chief, rebuild=rebuild)
-    _check_splits(data, split, chosen.recipe.batch_size)
+    _check_splits(data, split)
+    choices = chosen.choices(data, given, strategy.num_replicas_in_sync)
+    if choices := {name: value for name, value in choices.items() if name not in given}:
+        say("Chose these settings, which --set changes:")
+        for name, value in choices.items():
+            say(f"  {name}={value if isinstance(value, str) else json.dumps(as_json(value))}")
+    chosen = _with_settings(chosen, choices)
+    _check_batch(data, chosen.recipe.batch_size)
     if ":" in chosen.recipe.task:
         _warn_unless_loadable(_functional(chosen, data))
 
@@ -91,11 +103,15 @@ def train(
             compile_options=lambda: chosen.compile_options(data) | compiling,
             batches=lambda split, epoch: chosen.batches(data, split, epoch),
             claim=claim,
+            calibrate=lambda model: chosen.calibrate(model, data),
             record=lambda: _claiming.record(folder, chosen, data),
         )
         model, summary = _training.fit(job, strategy)
         if chief:
-            metrics = {**summary, split: _as_figures(chosen.evaluate(model, data, split))}
+            scores, picture = chosen.assess(model, data, split)
+            if picture:
+                save_figure(picture, folder / "errors.png")
+            metrics = {**summary, split: _as_figures(scores)}
             _runs.finish(folder, chosen.all_outputs(model), as_json(chosen.describe(data)), metrics)
     return folder
 
@@ -117,13 +133,19 @@ def evaluate(
     """
     folder = _runs.find(model)
     task = task_of(_with_data(_recipes.changed(_runs.recipe(folder), settings or {}), data))
-    data = prepared(_builder(task.recipe, data, source, data_dir), rebuild=rebuild)
+    data = prepared(_builder(task, data, source, data_dir, folder), rebuild=rebuild)
     if difference := _claiming.other_meaning(folder, task, data):
         raise ValueError(
             f"{difference} If that data is out of date, add --rebuild. Otherwise train a model on "
             "it, or use `predict`."
         )
     return _as_figures(task.evaluate(_runs.load_model(folder / _runs.MODEL), data, split))
+
+
+def _with_settings(task: Task, settings: Mapping[str, Any]) -> Task:
+    """The task with those of the settings that it can choose by itself."""
+    own = {name: value for name, value in settings.items() if name in task.automatic}
+    return type(task)(_recipes.changed(task.recipe, own)) if own else task
 
 
 def _with_data(recipe: Recipe, data: Builder | None) -> Recipe:
@@ -138,18 +160,26 @@ def _with_data(recipe: Recipe, data: Builder | None) -> Recipe:
 
 
 def _builder(
-    recipe: Recipe, data: Builder | None, source: StrPath | None, data_dir: StrPath | None
+    task: Task,
+    data: Builder | None,
+    source: StrPath | None,
+    data_dir: StrPath | None,
+    run: Path | None = None,
 ) -> Builder:
     if data is None:
-        return builder(recipe.dataset, recipe.data, source=source, data_dir=data_dir)
+        arguments = task.builder_arguments(source, run)
+        return builder(task.recipe.dataset, task.recipe.data, data_dir=data_dir, **arguments)
     if source is not None or data_dir is not None:
         raise ValueError("Expected `source` and `data_dir` to be given to the builder itself.")
     return data
 
 
-def _check_splits(data: Builder, scored: str, batch_size: int) -> None:
+def _check_splits(data: Builder, scored: str) -> None:
     for name in "train", "validation", scored:
         one_of(f"the split of {data.name}", name, data.info.splits)
+
+
+def _check_batch(data: Builder, batch_size: int) -> None:
     if (count := data.info.splits["train"].num_examples) < batch_size:
         raise ValueError(
             f"Expected at least batch_size={batch_size} training examples. {data.name} has "

@@ -93,9 +93,9 @@ def _answers(
         others = [*paths, *([plot] if plot and result is not plot else [])]
         if os.path.realpath(result) in map(os.path.realpath, others):
             raise ValueError(f"{result} is an input or the picture: choose another name for it.")
-    files = task.files(paths)
+    files = task.files_for(paths, metadata)
     served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
-    protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output)]
+    protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output), *paths]
     request = Request(served, metadata, files, output, plot, options, protected=protected)
     for result in filter(None, [output, plot]):
         request.writable(result)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 import functools
+import keyword
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,10 +15,11 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 import tensorflow_datasets as tfds
+from matplotlib.figure import Figure
 
 from deepsphere_tf import io
 from deepsphere_tf._recipes import SETTINGS, Recipe
-from deepsphere_tf._support import as_json, field_value, marked_missing, one_of, say, track
+from deepsphere_tf._support import StrPath, as_json, field_value, marked_missing, one_of, say, track
 from deepsphere_tf._training import plainly_named
 from deepsphere_tf.tasks import _pipeline
 from deepsphere_tf.tasks._builder import Builder
@@ -25,6 +27,8 @@ from deepsphere_tf.tasks._request import Request
 
 Scores = dict[str, dict[str, float]]
 """Figures by method: the `model` and its baselines."""
+Rows = dict[str, Any] | list[dict[str, Any]]
+"""The answer for one file."""
 
 
 class Task(abc.ABC):
@@ -43,6 +47,8 @@ class Task(abc.ABC):
     """The data set to train on, as `NAME` or `NAME/CONFIGURATION`. By default, the task's name."""
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"default": {}}
     """Named sets of settings, such as `{"quick": {"epochs": 2}}`. The first is the default."""
+    automatic: ClassVar[Collection[str]] = ()
+    """The settings that `choices` may fill in."""
     predict_options: ClassVar[Collection[str]] = ()
     """The names that `Request.options` may hold."""
     writes_output: ClassVar[bool] = False
@@ -53,16 +59,23 @@ class Task(abc.ABC):
     options: Any
 
     def __init__(self, recipe: Recipe) -> None:
+        # A setting that is one of Python's keywords has a field such as `from_`.
         names = [field.name for field in dataclasses.fields(self.Options)]
-        for name in recipe.options.keys() - names:
-            one_of("the setting", name, sorted([*SETTINGS, *names]))
+        fields = {
+            name[:-1] if keyword.iskeyword(name[:-1]) and name[-1] == "_" else name: name
+            for name in names
+        }
+        for name in recipe.options.keys() - fields:
+            one_of("the setting", name, sorted([*SETTINGS, *fields]))
         self.options = self.Options(
             **{
-                name: field_value(self.Options, name, value)
+                fields[name]: field_value(self.Options, fields[name], value)
                 for name, value in recipe.options.items()
             }
         )
-        self.recipe = dataclasses.replace(recipe, options=as_json(dataclasses.asdict(self.options)))
+        values = dataclasses.asdict(self.options)
+        options = as_json({name: values[field] for name, field in fields.items()})
+        self.recipe = dataclasses.replace(recipe, options=options)
 
     @abc.abstractmethod
     def network(self, data: Builder) -> keras.Model:
@@ -79,6 +92,17 @@ class Task(abc.ABC):
     def metrics(self) -> Any:
         """What to log beside the loss: a list, or a list for each named output."""
         return []
+
+    def builder_arguments(self, source: StrPath | None, run: Path | None) -> dict[str, Any]:
+        """What its builder gets besides the settings: to train, or to score the model in `run`."""
+        return {"source": source}
+
+    def choices(self, data: Builder, given: Mapping[str, Any], devices: int) -> dict[str, Any]:
+        """Settings that suit the data. Those that were `given` prevail."""
+        return {}
+
+    def calibrate(self, model: keras.Model, data: Builder) -> None:  # noqa: B027
+        """Adjust the best epoch's weights, before they are stored."""
 
     def compile_options(self, data: Builder) -> dict[str, Any]:
         """The losses and metrics of `all_outputs`, as `Model.compile` takes them."""
@@ -100,6 +124,14 @@ class Task(abc.ABC):
         scored.compile(**plainly_named(self.compile_options(data)))
         return {"model": scored.evaluate(self.batches(data, split), verbose=0, return_dict=True)}
 
+    def assess(self, model: keras.Model, data: Builder, split: str) -> tuple[Scores, Figure | None]:
+        """The scores at the end of a run, and any picture of its errors."""
+        return self.evaluate(model, data, split), None
+
+    def files_for(self, inputs: list[Path], metadata: dict[str, Any]) -> list[Path]:
+        """`files`, where they depend on what `describe` said."""
+        return self.files(inputs)
+
     def files(self, inputs: list[Path]) -> list[Path]:
         """The files that the user's paths stand for. By default, the paths themselves."""
         return inputs
@@ -108,8 +140,8 @@ class Task(abc.ABC):
         """Whether a file is an earlier `output`, which may be replaced even in an input folder."""
         return False
 
-    def answer(self, path: Path, request: Request) -> dict[str, Any]:
-        """The row for one file. An error costs this row alone.
+    def answer(self, path: Path, request: Request) -> Rows:
+        """The row for one file, or several. An error costs these alone.
 
         By default the file is a `.npy` array of the model's input, and the row has its outputs.
         """
@@ -132,7 +164,9 @@ class Task(abc.ABC):
         rows = []
         for path in track(request.inputs, "Predicting", len(request.inputs)):
             try:
-                rows.append({"input": str(path), **self.answer(path, request)})
+                answer = self.answer(path, request)
+                own = answer if isinstance(answer, list) else [answer]
+                rows += [{"input": str(path), **row} for row in own]
             except Exception as error:  # Other libraries' readers raise almost anything.
                 cause = (
                     str(error)

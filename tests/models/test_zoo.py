@@ -77,7 +77,12 @@ def test_loading_imports_neither_tfds_nor_a_task():
 
 @pytest.mark.parametrize(
     ("model", "preset"),
-    [(model, preset) for model, own in _recipes.presets().items() for preset in own],
+    [
+        (model, preset)
+        for model, own in _recipes.presets().items()
+        for preset in own
+        if not own[preset]["dataset"].startswith("user_files")
+    ],
 )
 def test_a_run_that_stores_no_loss_gets_its_tasks(model, preset, tmp_path):
     task = ds.tasks.task_of(_recipes.resolve(model, preset))

@@ -1,4 +1,4 @@
-"""Opening a netCDF or HDF5 file of any format, without trusting its header."""
+"""Opening netCDF, HDF5 or Zarr, without trusting its header."""
 
 from __future__ import annotations
 
@@ -14,10 +14,12 @@ from typing import IO, TYPE_CHECKING
 
 from deepsphere_tf._support import optional_module
 from deepsphere_tf.io import _archives as archives
-from deepsphere_tf.io._grids._axes import is_time, role
+from deepsphere_tf.io._grids._axes import find_grid, is_time, role
 from deepsphere_tf.io._grids._classic import classic_variables
+from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._hdf5 import hdf5_variables, open_hdf5
 from deepsphere_tf.io._grids._stored import MAX_POINTS, Stored, parsing
+from deepsphere_tf.io._grids._zarr import is_zarr, zarr_variables
 
 if TYPE_CHECKING:
     import xarray
@@ -66,6 +68,28 @@ class GridFile:
         field.encoding = variable.encoding
         return field
 
+    def gridded(self) -> list[tuple[xarray.DataArray, Grid]]:
+        """Each variable of numbers that lies on a grid and is no coordinate, with that grid."""
+        attrs = [stored.attrs for stored in self._variables.values()]
+        coordinates = " ".join(f"{a.get('bounds', '')} {a.get('coordinates', '')}" for a in attrs)
+        found, refusal = [], "It has no variable but coordinates."
+        for path, stored in self._variables.items():
+            name = posixpath.basename(path)
+            aside = role(name, stored) or name in (*coordinates.split(), *stored.dims)
+            if stored.dtype.kind in "fiub" and stored.dims and not aside:
+                field = self.field(path)
+                try:
+                    grid = find_grid(field)
+                except ValueError as error:
+                    refusal = str(error)
+                    continue
+                if (points := math.prod(grid.shape)) > MAX_POINTS:
+                    raise ValueError(f"{self.label}: it claims {points} points, over {MAX_POINTS}.")
+                found.append((field, grid))
+        if not found:
+            raise ValueError(f"{self.label}: expected a variable on a grid. {refusal}")
+        return found
+
     def bounds(self, coords: Mapping[str, xarray.Variable]) -> dict[str, xarray.Variable]:
         """The variables that coordinates name as the bounds of their cells."""
         names = [str(c.attrs["bounds"]) for c in coords.values() if "bounds" in c.attrs]
@@ -110,7 +134,13 @@ class GridFile:
 
 @contextlib.contextmanager
 def open_file(source: Path | IO[bytes], label: str) -> Iterator[GridFile]:
-    """Open netCDF or HDF5, told by its contents. Other formats are named."""
+    """Open netCDF, HDF5 or Zarr, told by its contents. Other formats are named."""
+    if isinstance(source, Path) and is_zarr(source):
+        with parsing(label):
+            size = sum(part.stat().st_size for part in source.rglob("*"))
+            variables = dict(zarr_variables(source))
+        yield GridFile(variables, size, label)
+        return
     with seekable(source) as stream, contextlib.ExitStack() as stack:
         size, _, start = stream.seek(0, os.SEEK_END), stream.seek(0), stream.read(64)
         stream.seek(0)
@@ -130,7 +160,7 @@ def seekable(source: Path | IO[bytes]) -> Iterator[IO[bytes]]:
     """A file's bytes. A compressed one is unpacked to a temporary file, and so checked whole."""
     if not isinstance(source, Path):
         yield source
-    elif any((source / marker).exists() for marker in (".zgroup", ".zarray", "zarr.json")):
+    elif is_zarr(source):
         raise ValueError(f"{source}: expected a file. Received Zarr. {_CONVERT.format('zarr')}.")
     elif not (member := archives.single(source)).compression:
         with source.open("rb") as stream:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from deepsphere_tf.io._grids._axes import find_grid, is_time
+from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._regrid import sampled
 from deepsphere_tf.io._grids._stored import MAX_POINTS, naming
 from deepsphere_tf.io._grids._values import VERSIONS
@@ -57,15 +58,7 @@ class Series:
                 raise ValueError(
                     f"expected a grid of at most {MAX_POINTS} points. It claims {points}."
                 )
-            others = {
-                name: {str(d) for d in field.dims} - {*self.grids[name].dims, VERSIONS}
-                for name, field in fields.items()
-            }
-            self.steps = _steps(fields, others)
-            self._fields = {
-                name: field.squeeze(list(others[name] - {self.steps.dim}))
-                for name, field in fields.items()
-            }
+            self._fields, self.steps = in_steps(fields, self.grids)
             self._regridders = {
                 grid: onto_sampling(grid.turned(-turn), sampling, average)
                 for grid in set(self.grids.values())
@@ -79,6 +72,20 @@ class Series:
         with naming(self._label):
             values = sampled(field, grid, self._regridders[grid], labels)
         return np.broadcast_to(values, (len(range(self.steps.count)[steps]), values.shape[-1]))
+
+
+def in_steps(
+    fields: Mapping[str, xarray.DataArray], grids: Mapping[str, Grid]
+) -> tuple[dict[str, xarray.DataArray], Steps]:
+    """The fields with no dimension but those of their grid and their steps, and these steps."""
+    others = {
+        name: {str(d) for d in field.dims} - {*grids[name].dims, VERSIONS}
+        for name, field in fields.items()
+    }
+    steps = _steps(fields, others)
+    return {
+        name: own.squeeze(list(others[name] - {steps.dim})) for name, own in fields.items()
+    }, steps
 
 
 def _steps(fields: Mapping[str, xarray.DataArray], others: dict[str, set[str]]) -> Steps:

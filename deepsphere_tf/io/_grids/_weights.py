@@ -76,10 +76,14 @@ class Regridder:
         return labels[tally.indices[ranked[tally.indptr[1:] - 1]]]
 
 
+def geometry_of(grid: Grid) -> Rectilinear | Scattered:
+    return Rectilinear(grid) if grid.rectilinear else Scattered(grid)
+
+
 @functools.lru_cache(maxsize=2)
 def onto_sampling(grid: Grid, sampling: Sampling, average: bool | None = None) -> Regridder:
     """From a grid's points, flattened. By default, a much finer grid is averaged by area."""
-    geometry = Rectilinear(grid) if grid.rectilinear else Scattered(grid)
+    geometry = geometry_of(grid)
     weights, nearest = geometry.interpolation(sampling)
     votes = _one_each(nearest, weights.shape[1])
     cells = np.pi / 3 / sampling.effective_nside**2 / max(1e-20, geometry.cell_area)

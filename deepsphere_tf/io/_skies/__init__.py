@@ -1,6 +1,8 @@
 """HEALPix maps in their files."""
 
+from deepsphere_tf.io._skies._files import UnknownOrderingError
 from deepsphere_tf.io._skies._reading import read_healpix
+from deepsphere_tf.io._skies._sky import frame_letter
 from deepsphere_tf.io._skies._writing import write_healpix
 
-__all__ = ["read_healpix", "write_healpix"]
+__all__ = ["UnknownOrderingError", "frame_letter", "read_healpix", "write_healpix"]

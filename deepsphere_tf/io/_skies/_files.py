@@ -24,6 +24,10 @@ from deepsphere_tf.io._unpacking import naming_damage
 _SIGNATURES = {b"\x1f\x8b": ".gz", b"BZh": ".bz2", b"\xfd7zXZ": ".xz"}
 
 
+class UnknownOrderingError(ValueError):
+    """Neither the file nor the user says whether its pixels are in RING or NESTED order."""
+
+
 def read_stored(
     path: StrPath, choice: Choice, nest: bool | None, hdu: int | str | None, argument: str
 ) -> Stored:
@@ -44,7 +48,8 @@ def naming(path: StrPath, errors: tuple[type[Exception], ...] = (ValueError,)) -
         yield
     except errors as error:
         named = str(error).startswith((f"{path}:", f"{path} "))
-        raise ValueError(str(error) if named else f"{path}: {error}") from error
+        kind = UnknownOrderingError if isinstance(error, UnknownOrderingError) else ValueError
+        raise kind(str(error) if named else f"{path}: {error}") from error
 
 
 @contextlib.contextmanager
@@ -157,7 +162,7 @@ def _is_nested(stated: str | None, nest: bool | None) -> bool:
     if stated:
         return stated == "NESTED"
     if nest is None:
-        raise ValueError(
+        raise UnknownOrderingError(
             "the file does not say whether its pixels are in RING or NESTED order. "
             "Pass nest=False or nest=True (--ordering ring or nested to the command)."
         )

@@ -7,6 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 _TIME = r"(?:[T ]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AP]M|Z|[-+]\d\d:?\d\d)?)?"
+_CLOCK = re.compile(
+    r"(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*(?:([AP]M)|Z|([-+])(\d\d):?(\d\d))?$", re.I
+)
 _YEAR_FIRST = re.compile(
     rf"(\d{{4}})(?:(\d\d)(\d\d)(?:\.0)?|[-/.](\d\d?)[-/.](\d\d?)){_TIME}", re.I
 )
@@ -52,7 +55,29 @@ def parse_dates(texts: list[str], error: Callable[[int, str], Exception]) -> np.
     return np.array(dates, "datetime64[D]")
 
 
+def parse_times(texts: list[str], error: Callable[[int, str], Exception]) -> list[str]:
+    """As `parse_dates`, with the time of day. The result is in UTC, as ISO text."""
+    times = []
+    for n, (text, date) in enumerate(zip(texts, parse_dates(texts, error), strict=True)):
+        moment = date.astype("datetime64[s]")
+        if clock := _CLOCK.search(text):
+            hour, minute, second, half, sign, hours, minutes = clock.groups("0")
+            hour = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.upper() == "PM")
+            if hour > 24 or int(minute) > 59 or int(second) > 60:
+                raise error(n, "expected a time of day, such as 18:00")
+            ahead = (-1 if sign == "-" else 1) * (60 * int(hours) + int(minutes))
+            moment += 3600 * hour + 60 * (int(minute) - ahead) + int(second)
+        times.append(str(moment))
+    return times
+
+
 def parse_date(name: str, value: object) -> np.datetime64:
     """One date from an option."""
     text = str(value).strip()
     return parse_dates([text], lambda _, why: ValueError(f"{name} is {text!r}: {why}."))[0]
+
+
+def parse_time(name: str, value: object) -> str:
+    """One time from an option."""
+    text = str(value).strip()
+    return parse_times([text], lambda _, why: ValueError(f"{name} is {text!r}: {why}."))[0]

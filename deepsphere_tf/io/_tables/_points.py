@@ -52,7 +52,7 @@ def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np
         raise ValueError(f"{path}: expected points. Found only comments and totals.")
     lat, lon = _degrees(table, "lat", 90), _degrees(table, "lon", 360)
     try:
-        values = [_channel(table, name) for name in others]
+        values = [channel(table, name) for name in others]
     except ValueError as error:
         if columns is not None:
             raise
@@ -60,6 +60,20 @@ def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np
     for message in notices:
         warnings.warn(message, stacklevel=2)
     return np.array(values, np.float32).reshape(-1, len(lat)).T, Points(lat, lon)
+
+
+def read_places(path: StrPath) -> tuple[_text.Table, np.ndarray, np.ndarray]:
+    """A table with positions, and their latitudes and longitudes. `ra` and `dec` also do."""
+    member, names = _archives.single(path), _ALIASES | _text.TIME_ALIASES
+    try:
+        table = _text.read_table(member, ["lat", "lon"], names, every_column=False)
+    except _text.NotATableError:
+        names = names | {"dec": "lat", "ra": "lon"}
+        table = _text.read_table(member, ["lat", "lon"], names, every_column=False)
+    table = without_totals(table.without_comments("lat", "lon"))
+    if table.cells.empty:
+        raise ValueError(f"{path}: expected points. Found only comments and totals.")
+    return table, _degrees(table, "lat", 90), _degrees(table, "lon", 360)
 
 
 def _degrees(table: _text.Table, column: str, bound: int) -> np.ndarray:
@@ -72,7 +86,8 @@ def _degrees(table: _text.Table, column: str, bound: int) -> np.ndarray:
     return degrees
 
 
-def _channel(table: _text.Table, column: str) -> np.ndarray:
+def channel(table: _text.Table, column: str) -> np.ndarray:
+    """A column of numbers that fit float32."""
     values = table.numbers(column)
     if (huge := abs(values) > np.finfo(np.float32).max).any():
         raise table.error(column, huge, "expected a number that fits float32. Use a larger unit")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepsphere_tf.io._tables import _numbers
-from deepsphere_tf.io._tables._dates import parse_dates
+from deepsphere_tf.io._tables._dates import parse_dates, parse_times
 
 LINES_NAMED = 10
 
@@ -33,9 +33,19 @@ class Table:
     top: list[str]
     """The header as it is written. Without one, the file's first row."""
     tell: Callable[[str], None]
+    spellings: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells
+
+    def written(self, column: str) -> str:
+        """A column's name as the header has it."""
+        return self.spellings[column].strip()
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether most of its different values are numbers. `numbers` names the others."""
+        cells = [c for c in self._distinct(column)[1] if not re.fullmatch(_numbers.GAP, c, re.I)]
+        return 2 * sum(map(_numbers.is_number, cells)) >= len(cells)
 
     def where(self, keep: np.ndarray) -> Table:
         return dataclasses.replace(self, cells=self.cells[keep])
@@ -97,6 +107,12 @@ class Table:
         codes, distinct = self._distinct(column)
         dates = parse_dates(list(distinct), lambda n, why: self.error(column, codes == n, why))
         return dates[codes]
+
+    def times(self, column: str) -> np.ndarray:
+        """The cells in UTC, as text such as 2026-02-01T06:00:00."""
+        codes, distinct = self._distinct(column)
+        times = parse_times(list(distinct), lambda n, why: self.error(column, codes == n, why))
+        return np.array(times, object)[codes]
 
     def error(self, column: str, rows: np.ndarray, problem: str) -> ValueError:
         """An error that points at the first of the marked rows."""

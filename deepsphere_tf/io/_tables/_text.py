@@ -21,6 +21,7 @@ from deepsphere_tf.io._tables._totals import TOTALS
 
 __all__ = [
     "GAP",
+    "TIME_ALIASES",
     "TOTALS",
     "NotATableError",
     "Table",
@@ -32,6 +33,8 @@ __all__ = [
     "read_tables",
     "spreadsheet_safe",
 ]
+
+TIME_ALIASES = dict.fromkeys(["date", "datetime", "validtime", "isotime", "timestamp"], "time")
 
 _PREAMBLE_LINES = 100  # How far down a header may stand.
 _MAX_HEADER = 100_000
@@ -125,12 +128,14 @@ def _tables(
     if repeated := [name for name, count in named.items() if count > 1]:
         raise ValueError(f"{rows.label}: the header has two columns for {repeated[0]}.")
     unnamed = [n for n, name in enumerate(rows.columns) if not name and (n or every_column)]
-    lost = set()
+    lost, spelled = set(), dict(zip(rows.columns, rows.top, strict=False))
     data = rows.read(lines)
     while batch := dict(itertools.islice(data, 1 + _CELLS_AT_A_TIME // len(rows.columns))):
         cells = pd.DataFrame(list(batch.values()), list(batch), rows.columns, dtype=object)
         lost |= {n + 1 for n in unnamed if "".join(cells.iloc[:, n]).strip()}
-        yield Table(rows.label, cells[list(named)], rows.delimiter, rows.has_header, rows.top, tell)
+        yield Table(
+            rows.label, cells[list(named)], rows.delimiter, rows.has_header, rows.top, tell, spelled
+        )
     for message in rows.notices():
         tell(message)
     if lost:

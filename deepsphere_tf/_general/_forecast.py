@@ -1,0 +1,230 @@
+"""`forecast`: the same maps, a lead later."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from matplotlib.figure import Figure
+
+from deepsphere_tf import losses, plot
+from deepsphere_tf._general import _networks
+from deepsphere_tf._general._answering import Reading, result_path
+from deepsphere_tf._general._job import Job, layout_of
+from deepsphere_tf._general._past import Elsewhere, Past
+from deepsphere_tf._support import one_of, say, whole_number
+from deepsphere_tf.io import grids, maps, tables
+from deepsphere_tf.samplings import unpack
+from deepsphere_tf.tasks import Builder, Request, Rows, Scores
+
+# Channels and earlier maps that only feed the next step have their errors divided by these.
+_SIDE_CHANNEL, _SIDE_MAP = 3, 2
+_CUT_SHORT = 0.15  # The share of training examples that lose some of their history.
+
+
+class Forecast(Job):
+    """The latest maps, side by side, to the same a lead later: the output can be the next input."""
+
+    @dataclasses.dataclass(frozen=True)
+    class Options(Job.Options):
+        scales: tuple[float, ...] = ()
+
+    automatic = (*Job.automatic, "scales")
+    predict_options = (*Job.predict_options, "steps", "start")
+    pixels_a_batch, levels = 2**15, 3
+    writes_output = True
+
+    def choices(self, data: Builder, given: Mapping[str, Any], devices: int) -> dict[str, Any]:
+        found, names = data.metadata["statistics"], layout_of(data).names
+        scales = [
+            float(f"{(change or std) * (1 if name in _targets(data) else _SIDE_CHANNEL):.3g}")
+            for name, change, std in zip(names, found["change"], found["std"], strict=False)
+        ]
+        scales += [_SIDE_MAP * scale for scale in scales] * (layout_of(data).history - 1)
+        chosen = {"scales": scales, "data.target": _targets(data)}
+        return super().choices(data, given, devices) | chosen
+
+    def _fresh(self, body: _networks.Body, data: Builder) -> keras.Model:
+        layout, found, count = layout_of(data), data.metadata["statistics"], _new_maps(data)
+        known = None
+        if self.options.positions == "both":
+            usual = (_climatology(data) - found["mean"]) / found["std"]
+            known = usual[:, np.equal(layout.spins, 0)]
+        change = body.by_pixel(count * len(layout.spins), known, output_spins=count * layout.spins)
+        return keras.Model(body.inputs, _later(body.inputs, change, data), name=self.recipe.model)
+
+    def _head(self, features: _networks.Features, data: Builder) -> Any:
+        width = _new_maps(data) * len(layout_of(data).channels)
+        return _later(features.inputs, features.filtered(width, kernel_initializer="zeros"), data)
+
+    def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
+        inputs, history = self._inputs(example), self._layout.history
+        if training and history > 1:
+            # A series has to begin somewhere, so the model must also do with fewer maps.
+            kept = 1 + tf.random.stateless_uniform([], seed) * (history - 1) / _CUT_SHORT
+            ages = np.arange(1, history + 1, dtype=np.float32).repeat(len(self._layout.channels))
+            inputs = tf.where(ages <= kept, inputs, np.nan)
+        return inputs, tf.reshape(example["target"], inputs.shape), self._area_weights()
+
+    def loss(self) -> keras.Loss:
+        return losses.MaskedMeanSquaredError(scales=self.options.scales or 1)
+
+    def describe(self, data: Builder) -> dict[str, Any]:
+        lead = data.metadata["lead"]
+        own = {"output": f"the same, {lead} later", "lead": lead, "targets": _targets(data)}
+        if (layout := layout_of(data)).history > 1:
+            own["input"] = (
+                f"{layout.history} maps {layout.spacing} apart, the latest first; NaN where missing"
+            )
+        return super().describe(data) | own
+
+    def assess(self, model: keras.Model, data: Builder, split: str) -> tuple[Scores, Figure]:
+        layout, usual = layout_of(data), _climatology(data)
+        methods = {"model": model.predict_on_batch, "persistence": lambda inputs: inputs}
+        if "train" in data.info.splits:
+            methods["climatology"] = lambda _: usual
+        squares, counts = np.zeros((len(methods), *usual.shape)), np.zeros(usual.shape)
+        for _, inputs, truth in self.stream(data, split):
+            truth = truth[..., : usual.shape[1]].astype(np.float64)
+            errors = [method(inputs)[..., : usual.shape[1]] - truth for method in methods.values()]
+            squares += np.where(np.isnan(truth), 0, np.square(errors)).sum(axis=1)
+            counts += np.sum(~np.isnan(truth), axis=0)
+        columns = {name: layout.names.index(name) for name in _targets(data)}
+        rmse = np.sqrt(layout.sampling.areas @ squares / (layout.sampling.areas @ counts))
+        scores = {
+            method: {f"{name}_rmse": own[n] for name, n in columns.items()}
+            for method, own in zip(methods, rmse, strict=True)
+        }
+        name, n = next(iter(columns.items()))
+        figure = plot.values(
+            layout.sampling,
+            np.sqrt(squares[0, :, n] / np.where(counts[:, n], counts[:, n], np.nan)),
+            title=f"{name}, {data.metadata['lead']} ahead, on the {split} split",
+            label=f"root mean squared error {layout.channels[n].unit}",
+            cmap="Reds",
+            vmin=0,
+        )
+        return scores, figure
+
+    def _elsewhere(self, path: Path, request: Request) -> Elsewhere:
+        """Reads the step at a time from another of the input files in the same folder."""
+
+        @functools.cache
+        def read(other: Path, step: int) -> np.ndarray:
+            with self._reading(other, request) as reading:
+                return reading.inputs(step)
+
+        if not hasattr(self, "_steps"):
+            self._steps = collections.defaultdict(lambda: collections.defaultdict(list))
+            for other in (
+                request.inputs
+                if len(request.inputs) > 1 and request.metadata["layout"]["history"] > 1
+                else ()
+            ):
+                with contextlib.suppress(OSError, ValueError), self._reading(other, request) as own:
+                    for step, time in enumerate(own.file.times or ()):
+                        self._steps[other.parent][time].append((other, step))
+        steps = self._steps[path.parent]
+        # Where times recur, the files are several series, and each has only itself.
+        if any(len(places) > 1 for places in steps.values()):
+            return {}
+        return {time: functools.partial(read, *place) for time, (place,) in steps.items()}
+
+    def _answer(self, reading: Reading, path: Path) -> Rows:
+        file, request, layout = reading.file, reading.request, reading.layout
+        lead, output = (
+            maps.Lead.parse(request.metadata["lead"]),
+            result_path(reading, path, "forecast"),
+        )
+        picture = request.plot and request.path_for(request.plot, path)
+        starts, count = _starts(file, request.options)
+        wanted = {
+            reading.channels[n].name: n
+            for n in map(layout.names.index, request.metadata["targets"])
+        }
+        shown, past = [], Past(reading, self._elsewhere(path, request))
+
+        def answers() -> Iterator[dict[str, np.ndarray]]:
+            factors = np.array([file.conversion(channel)[0] for channel in reading.channels])
+            own = [file.channels[channel.name] for channel in reading.channels]
+            for step in starts:
+                state = past.inputs(step)
+                first = state[:, : len(own)]
+                for _ in range(count):
+                    state = reading.applied(state)
+                    shown[:] = [latest := state[:, : len(own)]]
+                    # Only the change is regridded, so detail below the model's pixels stays.
+                    change = file.placed(latest - first, layout.sampling, step, reading.channels)
+                    values = file.values(own, step) + change / factors
+                    yield {name: values[:, n] for name, n in wanted.items()}
+
+        plan = [(step, n) for step in starts for n in range(1, count + 1)]
+        times = file.times and [lead.after(file.times[s], file.calendar, n) for s, n in plan]
+        outputs = {name: _output(file.channels[name]) for name in wanted}
+        file.write(output, maps.Answers(outputs, [step for step, _ in plan], answers(), times))
+        if picture:
+            name, n = next(iter(wanted.items()))
+            title = f"{name} {f'at {times[-1]}' if times else f'after {count} steps of {lead}'}"
+            unit = layout.channels[n].unit
+            plot.values(layout.sampling, shown[0][:, n], title=title, label=unit, path=picture)
+        if past.short and past.short == len(starts):
+            say(
+                f"{file.label}: the model does better with {layout.history} maps in a row, "
+                f"{layout.spacing} apart."
+            )
+        span = {"first": min(times), "last": max(times)} if times else {}
+        return {"output": str(output), "maps": len(plan), **span}
+
+
+def _starts(file: maps.Maps, given: dict[str, Any]) -> tuple[list[int], int]:
+    """The steps to forecast from, and how often to apply the model to each."""
+    if not given.keys() & {"steps", "start"}:
+        return list(range(file.steps)), 1
+    count = given.get("steps", 1)
+    count = whole_number("--steps", int(count) if str(count).isdecimal() else count, 1)
+    if "start" not in given:
+        return [file.times.index(max(file.times)) if file.times else file.steps - 1], count
+    start, times = tables.parse_time("--start", given["start"]), file.times or []
+    if not (found := maps.steps_at([start], times)[start]):
+        span = f"from {min(times)} to {max(times)}" if times else "without dates"
+        raise ValueError(f"{file.label}: expected a step at {start}. Its steps are {span}.")
+    return found[:1], count
+
+
+def _output(channel: maps.Channel) -> grids.Output:
+    attrs = {"units": channel.unit, "standard_name": channel.standard_name}
+    return grids.Output(np.float32, {key: text for key, text in attrs.items() if text})
+
+
+def _targets(data: Builder) -> list[str]:
+    """By default, all that changes."""
+    names, changes = layout_of(data).names, data.metadata["statistics"]["change"]
+    chosen = [one_of("data.target", name, names) for name in data.metadata["targets"]]
+    return chosen or [name for name, change in zip(names, changes, strict=False) if change] or names
+
+
+def _climatology(data: Builder) -> np.ndarray:
+    found = data.metadata["statistics"]
+    return unpack(found["climatology"], "<f4").reshape(-1, len(found["mean"]))
+
+
+def _new_maps(data: Builder) -> int:
+    return layout_of(data).new_maps(maps.Lead.parse(data.metadata["lead"]))
+
+
+def _later(inputs: Any, change: Any, data: Builder) -> Any:
+    """The new maps are changes of the latest. Any others are known already."""
+    width, new = len(layout_of(data).channels), change.shape[2]
+    scales = data.metadata["statistics"]["change"][:new]
+    scaled = keras.layers.Rescaling(scales, dtype="float32")(change)
+    parts = [keras.ops.tile(inputs[:, :, :width], (1, 1, new // width)) + scaled]
+    parts += [inputs[:, :, :-new]] * (new < inputs.shape[2])
+    return keras.layers.Concatenate(dtype="float32", name="forecast")(parts)

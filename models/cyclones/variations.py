@@ -1,0 +1,54 @@
+"""Other weather that is as possible as the one season that there is to train on."""
+
+from __future__ import annotations
+
+import healpy
+import numpy as np
+import tensorflow as tf
+
+import deepsphere_tf as ds
+
+_WITHOUT_VORTICITY = 0.25
+
+
+class Variations:
+    """Turns the globe about its axis, swaps the hemispheres, and varies or drops the vorticity."""
+
+    def __init__(self, sphere: ds.Healpix) -> None:
+        ring = ds.Healpix(sphere.nside, nest=False)
+        starts, lengths = healpy.ringinfo(sphere.nside, np.arange(1, 4 * sphere.nside))[:2]
+        number = sphere.index_in(ring)
+        own = np.searchsorted(starts, number, side="right") - 1
+        self._start, self._length, self._place = starts[own], lengths[own], number - starts[own]
+        self._from_ring = ring.index_in(sphere)
+        self._mirror = sphere.nearest(sphere.xyz * [1, 1, -1])
+        around = healpy.get_all_neighbours(sphere.nside, sphere.pixels, nest=sphere.nest)
+        self._around = np.where(around < 0, sphere.pixels, around)
+
+    def __call__(self, fields: tf.Tensor, labels: tf.Tensor, seed: tf.Tensor) -> tuple:
+        turn, swap, drop, blur, gain = tf.unstack(tf.random.stateless_uniform([5], seed))
+        fields, labels = self._turned(fields, labels, turn)
+        if swap < 0.5:
+            # In a mirror, what turns left turns right.
+            fields = tf.gather(fields, self._mirror) * [1, -1]
+            labels = tf.gather(labels, self._mirror)
+        pressure, vorticity = tf.unstack(fields, axis=1)
+        # Finer grids are averaged onto the pixels, and other models are smoother or sharper.
+        smooth = tf.reduce_mean(tf.gather(vorticity, self._around), axis=0)
+        vorticity = (vorticity + (0.9 * blur - 0.3) * (smooth - vorticity)) * (0.85 + 0.3 * gain)
+        if drop < _WITHOUT_VORTICITY:
+            vorticity = vorticity * np.nan
+        return tf.stack([pressure, vorticity], axis=1), labels
+
+    def _turned(self, fields: tf.Tensor, labels: tf.Tensor, share: tf.Tensor) -> tuple:
+        """Along each ring: fields by cubic interpolation, and labels from the nearest pixel."""
+        shift = share * self._length.astype(np.float32)
+        whole, t = tf.cast(shift, tf.int64), (shift % 1)[:, None]
+
+        def at(values: tf.Tensor, offset: tf.Tensor | int) -> tf.Tensor:
+            number = self._start + (self._place + whole + offset) % self._length
+            return tf.gather(values, tf.gather(self._from_ring, number))
+
+        a, b, c, d = (at(fields, offset) for offset in range(-1, 3))
+        cubic = b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+        return cubic, at(labels, tf.cast(t[:, 0] > 0.5, tf.int64))
