@@ -73,7 +73,7 @@ class UserFiles(Builder):
         items, found["division"] = with_splits(items, options, bool(listing.items[0].time))
         found |= {"like": self._like, "targets": listing.columns, "finest": survey.finest}
         items, label = self._with_targets(items, survey, listing.tables)
-        layout = layout_for(survey, options, ordering, label and label.name, self._like)
+        layout = layout_for(survey, options, ordering, label.name if label else None, self._like)
         if options.job == "forecast":
             items, layout = self._with_followers(items, survey.calendar, layout, listing.items[0])
         found["layout"], found["label"] = layout.get_config(), label and dataclasses.asdict(label)

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -40,28 +40,22 @@ class Reader:
         return [list(run) for _, run in runs]
 
     def __call__(self, part: list[Item]) -> Examples:
-        examples: Examples = []
-        width = len(self.layout.channels)
         with contextlib.ExitStack() as stack:
             opened = functools.cache(lambda p, **how: stack.enter_context(self.opener(p, **how)))
-            for item in part:
-                file, name = (
-                    opened(item.paths),
-                    ascii(f"{item.name}:{item.time or item.step}")[1:-1],
-                )
-                rng = np.random.default_rng(zlib.crc32(name.encode()))
-                for view in range(self.views if item.split == "train" else 1):
-                    if view:
-                        file.rotation = Rotation.random(rng=rng).as_matrix()
-                    inputs = self.layout.stacked(
-                        [self._maps(opened, own) for own in (item, *item.earlier)]
-                    )
-                    target = self._target(item, inputs, opened)
-                    latest = target[:, :width] if self.job == "forecast" else target
-                    if not (np.isnan(inputs[:, :width]).all() or np.isnan(latest).all()):
-                        example = {"maps": inputs, "target": target, "id": name}
-                        examples.append((f"{name}:{item.step}:{view}", example))
-        return examples
+            return [example for item in part for example in self._examples(item, opened)]
+
+    def _examples(self, item: Item, opened: Callable[..., maps.Maps]) -> Iterator[tuple[str, dict]]:
+        """One for each view, unless it has no input or no target."""
+        name, width = ascii(f"{item.name}:{item.time or item.step}")[1:-1], len(self.layout.names)
+        rng = np.random.default_rng(zlib.crc32(name.encode()))
+        for view in range(self.views if item.split == "train" else 1):
+            if view:
+                opened(item.paths).rotation = Rotation.random(rng=rng).as_matrix()
+            inputs = self.layout.stacked([self._maps(opened, own) for own in (item, *item.earlier)])
+            target = self._target(item, inputs, opened)
+            latest = target[:, :width] if self.job == "forecast" else target
+            if not (np.isnan(inputs[:, :width]).all() or np.isnan(latest).all()):
+                yield f"{name}:{item.step}:{view}", {"maps": inputs, "target": target, "id": name}
 
     def _maps(self, opened: Callable[..., maps.Maps], item: Item) -> np.ndarray:
         file = opened(item.paths)

@@ -29,6 +29,7 @@ def with_splits(items: list[Item], options: Options, timed_list: bool) -> tuple[
         if split in given or not free:
             continue
         pool = {n: items[n] for n in free}
+        held: Iterable[int]
         if isinstance(wish, str) or wish > 1:
             held = _from_date(pool, split, wish)
         elif wish < 0:

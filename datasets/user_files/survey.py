@@ -90,7 +90,7 @@ def layout_for(
     survey: Survey, options: Options, ordering: str, label: str | None, like: dict[str, Any]
 ) -> maps.Layout:
     """The model's input. `label` is no part of it, and `like` is what an earlier model takes."""
-    nside, sampling = options.nside, like and Sampling.from_config(like["pixels"])
+    nside, sampling = options.nside, Sampling.from_config(like["pixels"]) if like else None
     if isinstance(sampling, Healpix) and like.get("movable") and not sampling.is_whole_sky:
         nside, sampling = sampling.nside, None
     sampling = sampling or survey.sampling(nside)

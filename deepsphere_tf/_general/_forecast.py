@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import collections
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 from matplotlib.figure import Figure
 
 from deepsphere_tf import losses, plot
 from deepsphere_tf._general import _networks
-from deepsphere_tf._general._answering import Reading, result_path
+from deepsphere_tf._general._answering import Reading
 from deepsphere_tf._general._job import Job, layout_of
-from deepsphere_tf._general._past import Elsewhere, Past
-from deepsphere_tf._support import one_of, say, whole_number
-from deepsphere_tf.io import grids, maps, tables
+from deepsphere_tf._general._rolling import Rolling, series_by_folder
+from deepsphere_tf._support import one_of
+from deepsphere_tf.io import maps
 from deepsphere_tf.samplings import unpack
 from deepsphere_tf.tasks import Builder, Request, Rows, Scores
 
@@ -114,94 +112,13 @@ class Forecast(Job):
         )
         return scores, figure
 
-    def _elsewhere(self, path: Path, request: Request) -> Elsewhere:
-        """Reads the step at a time from another of the input files in the same folder."""
-
-        @functools.cache
-        def read(other: Path, step: int) -> np.ndarray:
-            with self._reading(other, request) as reading:
-                return reading.inputs(step)
-
-        if not hasattr(self, "_steps"):
-            self._steps = collections.defaultdict(lambda: collections.defaultdict(list))
-            for other in (
-                request.inputs
-                if len(request.inputs) > 1 and request.metadata["layout"]["history"] > 1
-                else ()
-            ):
-                with contextlib.suppress(OSError, ValueError), self._reading(other, request) as own:
-                    for step, time in enumerate(own.file.times or ()):
-                        self._steps[other.parent][time].append((other, step))
-        steps = self._steps[path.parent]
-        # Where times recur, the files are several series, and each has only itself.
-        if any(len(places) > 1 for places in steps.values()):
-            return {}
-        return {time: functools.partial(read, *place) for time, (place,) in steps.items()}
+    def predict(self, request: Request) -> pd.DataFrame:
+        others = request.inputs if request.metadata["layout"]["history"] > 1 else []
+        self._series = series_by_folder(others, lambda path: self._reading(path, request))
+        return super().predict(request)
 
     def _answer(self, reading: Reading, path: Path) -> Rows:
-        file, request, layout = reading.file, reading.request, reading.layout
-        lead, output = (
-            maps.Lead.parse(request.metadata["lead"]),
-            result_path(reading, path, "forecast"),
-        )
-        picture = request.plot and request.path_for(request.plot, path)
-        starts, count = _starts(file, request.options)
-        wanted = {
-            reading.channels[n].name: n
-            for n in map(layout.names.index, request.metadata["targets"])
-        }
-        shown, past = [], Past(reading, self._elsewhere(path, request))
-
-        def answers() -> Iterator[dict[str, np.ndarray]]:
-            factors = np.array([file.conversion(channel)[0] for channel in reading.channels])
-            own = [file.channels[channel.name] for channel in reading.channels]
-            for step in starts:
-                state = past.inputs(step)
-                first = state[:, : len(own)]
-                for _ in range(count):
-                    state = reading.applied(state)
-                    shown[:] = [latest := state[:, : len(own)]]
-                    # Only the change is regridded, so detail below the model's pixels stays.
-                    change = file.placed(latest - first, layout.sampling, step, reading.channels)
-                    values = file.values(own, step) + change / factors
-                    yield {name: values[:, n] for name, n in wanted.items()}
-
-        plan = [(step, n) for step in starts for n in range(1, count + 1)]
-        times = file.times and [lead.after(file.times[s], file.calendar, n) for s, n in plan]
-        outputs = {name: _output(file.channels[name]) for name in wanted}
-        file.write(output, maps.Answers(outputs, [step for step, _ in plan], answers(), times))
-        if picture:
-            name, n = next(iter(wanted.items()))
-            title = f"{name} {f'at {times[-1]}' if times else f'after {count} steps of {lead}'}"
-            unit = layout.channels[n].unit
-            plot.values(layout.sampling, shown[0][:, n], title=title, label=unit, path=picture)
-        if past.short and past.short == len(starts):
-            say(
-                f"{file.label}: the model does better with {layout.history} maps in a row, "
-                f"{layout.spacing} apart."
-            )
-        span = {"first": min(times), "last": max(times)} if times else {}
-        return {"output": str(output), "maps": len(plan), **span}
-
-
-def _starts(file: maps.Maps, given: dict[str, Any]) -> tuple[list[int], int]:
-    """The steps to forecast from, and how often to apply the model to each."""
-    if not given.keys() & {"steps", "start"}:
-        return list(range(file.steps)), 1
-    count = given.get("steps", 1)
-    count = whole_number("--steps", int(count) if str(count).isdecimal() else count, 1)
-    if "start" not in given:
-        return [file.times.index(max(file.times)) if file.times else file.steps - 1], count
-    start, times = tables.parse_time("--start", given["start"]), file.times or []
-    if not (found := maps.steps_at([start], times)[start]):
-        span = f"from {min(times)} to {max(times)}" if times else "without dates"
-        raise ValueError(f"{file.label}: expected a step at {start}. Its steps are {span}.")
-    return found[:1], count
-
-
-def _output(channel: maps.Channel) -> grids.Output:
-    attrs = {"units": channel.unit, "standard_name": channel.standard_name}
-    return grids.Output(np.float32, {key: text for key, text in attrs.items() if text})
+        return Rolling(reading, self._series.get(path.parent, {})).write(path)
 
 
 def _targets(data: Builder) -> list[str]:

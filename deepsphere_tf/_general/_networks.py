@@ -78,8 +78,8 @@ class Body:
 
     def _prepared(self, known: np.ndarray | None = None) -> tuple[Any, tuple[int, ...]]:
         sampling, found, history = self.layout.sampling, self.statistics, self.layout.history
-        scales = (np.tile(found[key], history) for key in ("mean", "std"))
-        x = layers.Standardize(sampling, *scales, found["gaps"] or history > 1)(self.inputs)
+        mean, std = (np.tile(found[key], history) for key in ("mean", "std"))
+        x = layers.Standardize(sampling, mean, std, found["gaps"] or history > 1)(self.inputs)
         x = self._with_trends(x) if history > 1 else x
         axes = {"none": [], "latitude": [2], "both": [0, 1, 2]}[self.options.positions]
         places = sampling.xyz[:, axes] - sampling.xyz[:, axes].mean(axis=0)

@@ -13,7 +13,8 @@ def confusion(truth: np.ndarray, guesses: np.ndarray, classes: list[str], split:
     count = len(classes)
     table = np.bincount(truth * count + guesses, minlength=count**2).reshape(count, count)
     side = min(12, 4 + count / 4)
-    ax = Figure(figsize=(side, side), layout="constrained").subplots()
+    figure = Figure(figsize=(side, side), layout="constrained")
+    ax = figure.subplots()
     shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     ax.set(xlabel="answer", ylabel="true class", title=f"Examples of the {split} split")
@@ -23,7 +24,7 @@ def confusion(truth: np.ndarray, guesses: np.ndarray, classes: list[str], split:
         for row, column in zip(*table.nonzero(), strict=True):
             colour = "white" if shares[row, column] > 0.5 else "black"
             ax.text(column, row, table[row, column], ha="center", va="center", color=colour)
-    return ax.figure
+    return figure
 
 
 def estimates(

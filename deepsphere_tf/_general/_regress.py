@@ -40,7 +40,7 @@ class Regress(WholeMaps):
 
     def _head(self, features: _networks.Features, data: Builder) -> Any:
         found = data.metadata["statistics"]
-        head = layers.Estimates(found["target_mean"], found["target_std"], name="estimates")
+        head = layers.Estimates(found["target_mean"], found["target_std"], name="parameters")
         return head(features.pooled())
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
@@ -51,7 +51,7 @@ class Regress(WholeMaps):
 
     def calibrate(self, model: keras.Model, data: Builder) -> None:
         found = self.reader(model, data, ["validation"], lambda _, x, y: {"y": y})("validation")
-        model.get_layer("estimates").calibrate(found["y"], found["outputs"])
+        model.get_layer("parameters").calibrate(found["y"], found["outputs"])
 
     def describe(self, data: Builder) -> dict[str, Any]:
         output = "for each of the parameters, its estimate and then its standard deviation"

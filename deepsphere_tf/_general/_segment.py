@@ -94,7 +94,7 @@ class Segment(Job):
         }
 
     def _answer(self, reading: Reading, path: Path) -> Rows:
-        output, (shares, first) = result_path(reading, path, "labels"), ([], [])
+        output, shares, first = result_path(reading, path, "labels"), [], list[int]()
         classes, sampling = reading.request.metadata["classes"], reading.layout.sampling
 
         def note(step: int, inputs: np.ndarray, probabilities: np.ndarray) -> None:

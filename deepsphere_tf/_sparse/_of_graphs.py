@@ -70,11 +70,11 @@ def averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtyp
     """The steps that `recipe`, a function and its last argument, gives between two samplings."""
     key, (function, argument) = (source, target, recipe, spin, dtype), recipe
     if (known := _CHAINS.get(key)) is None:
-        operators = []
+        operators: list[Operator] = []
         for matrix, end in function(source, target, argument):
             if spin:
-                ends = (frames(own.lat, own.lon) for own in (source, end))
-                matrix = _as_real(graphs.carrying(matrix, *ends, spin=spin))
+                here, there = (frames(own.lat, own.lon) for own in (source, end))
+                matrix = _as_real(graphs.carrying(matrix, here, there, spin))
             operators, source = [*operators, Operator(matrix, dtype)], end
         known = _CHAINS[key] = Chain(operators)
     return known

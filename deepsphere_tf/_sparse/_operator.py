@@ -153,7 +153,7 @@ class Operator:
         """
         rows, columns, values = self._triplets()
         slot = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        count = np.sum(np.bincount(slot)[:_MOST_SLOTS] >= _LEAST_FILLED * self.shape[0])
+        count = int(np.sum(np.bincount(slot)[:_MOST_SLOTS] >= _LEAST_FILLED * self.shape[0]))
         neighbours = np.zeros((max(1, count), self.shape[0]), np.uint32)
         neighbours[:, rows[slot == 0]] = columns[slot == 0]
         weights, fits = np.zeros(neighbours.shape, self.dtype), slot < len(neighbours)

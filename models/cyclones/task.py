@@ -57,7 +57,7 @@ class Cyclones(Segment):
 
         return super()._methods(model, data) | {
             "depth": depth,
-            "model_on_pressure": lambda x: model.predict_on_batch(x * np.float32([1, np.nan])),
+            "model_on_pressure": lambda x: model.predict_on_batch(x * np.array([1, np.nan], "f4")),
         }
 
     def _variables(self, file: maps.Maps, layout: maps.Layout, given: dict[str, Any]) -> list[str]:
@@ -72,7 +72,8 @@ class Cyclones(Segment):
     def _answer(self, reading: Reading, path: Path) -> Rows:
         """A row for each centre. The picture is of the first step."""
         file, request, sphere = reading.file, reading.request, self._sphere(reading.layout)
-        output, centres, rows = result_path(reading, path, "cyclones"), Centres(sphere), []
+        output, centres = result_path(reading, path, "cyclones"), Centres(sphere)
+        rows: list[dict[str, Any]] = []
         picture, figures = request.plot and request.path_for(request.plot, path), []
 
         def note(step: int, inputs: np.ndarray, probabilities: np.ndarray) -> None:

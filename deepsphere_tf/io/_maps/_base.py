@@ -53,6 +53,8 @@ class Maps(abc.ABC):
     """Of each step, as in 2026-02-01T06:00:00."""
     calendar: str = "standard"
     frame: str = ""
+    rotation: np.ndarray | None = None
+    """Of a mesh: how it is turned when it is next read."""
 
     @abc.abstractmethod
     def footprint(self) -> Footprint:

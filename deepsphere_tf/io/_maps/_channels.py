@@ -99,15 +99,15 @@ def names(given: str | Sequence[str]) -> list[str]:
 def with_spins(channels: Sequence[Channel], spins: Sequence[int] = (1, 2)) -> list[Channel]:
     """The channels, with winds and polarisation marked, and each pair put side by side."""
     pairs = {
-        first.name: (first, second, spin)
+        first.name: ([first, second], spin)
         for first in channels
         for second in channels
         if (spin := _spin_of(first, second)) in spins
     }
     ordered: dict[str, Channel] = {}
-    seconds = {second.name for _, second, _ in pairs.values()}
+    seconds = {pair[1].name for pair, _ in pairs.values()}
     for channel in channels:
-        *pair, spin = pairs.get(channel.name, (None, None, 0))
+        pair, spin = pairs.get(channel.name, ([], 0))
         if spin and not any(own.name in ordered for own in pair):
             ordered |= {own.name: dataclasses.replace(own, spin=spin) for own in pair}
         elif channel.name not in seconds:

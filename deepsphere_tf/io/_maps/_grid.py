@@ -174,7 +174,7 @@ def _times(steps: grids.Steps) -> tuple[str, list[str] | None, str]:
     for name in sorted(steps.coords, key=rank):
         coordinate = steps.coords[name]
         calendar = str(coordinate.attrs.get("calendar", "standard")).lower()
-        texts = np.ravel(coordinate.values) if coordinate.dtype.kind in "OU" else []
+        texts: Any = np.ravel(coordinate.values) if coordinate.dtype.kind in "OU" else []
         if len(texts) and all(re.fullmatch(r"\d{4}-\d\d-\d\d.\d\d:\d\d:\d\d", t) for t in texts):
             return name, [f"{text[:10]}T{text[11:]}" for text in texts], calendar
         if " since " in str(coordinate.attrs.get("units")) and coordinate.size == steps.count:

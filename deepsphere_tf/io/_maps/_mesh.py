@@ -23,8 +23,6 @@ class MeshMaps(Maps):
     """The six projected channels are free of scale. A seventh has the size, at every pixel."""
 
     kind, endings = "mesh", ()
-    rotation: np.ndarray | None = None
-    """How the mesh is turned when it is next read."""
 
     def __init__(self, path: Path) -> None:
         self.label, mesh = str(path), read_mesh(path)

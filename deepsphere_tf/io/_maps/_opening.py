@@ -96,11 +96,13 @@ def together(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     """Each file alone, but for those of one folder that have other variables at the same times."""
     alike = collections.defaultdict(list)
     for path in paths:
-        key, names = (path,), set[str]()
+        key: tuple[object, ...] = (path,)
+        names = set[str]()
         if len(paths) > 1 and path.exists() and form_of(path) == "grid":
             # A file that fails here fails again when it is read, and is named then.
             with contextlib.suppress(OSError, ValueError), open_maps([path]) as maps:
-                key, names = (path.parent, *(maps.times or [path])), set(maps.channels)  # type: ignore[assignment]
+                key = (path.parent, *maps.times) if maps.times else key
+                names = set(maps.channels)
         alike[key].append((path, names))
     groups: list[tuple[Path, ...]] = []
     for members in alike.values():

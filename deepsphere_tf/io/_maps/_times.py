@@ -38,9 +38,9 @@ class Lead:
     def parse(cls, text: str) -> Lead:
         for units, (months, each) in _UNITS.items():
             if found := re.fullmatch(rf"(\d+\.?\d*) *({units})", text.strip().lower()):
-                months, each = float(found[1]) * months, round(float(found[1]) * each)
-                if (months or each) and months == int(months):
-                    return cls(int(months), each)
+                lead = cls(round(float(found[1]) * months), round(float(found[1]) * each))
+                if lead.length and lead.months == float(found[1]) * months:
+                    return lead
         raise ValueError(f"Expected a lead such as 30min, 24h, 5d or 1month. Received {text!r}.")
 
     @classmethod

@@ -61,8 +61,8 @@ def parse_times(texts: list[str], error: Callable[[int, str], Exception]) -> lis
     for n, (text, date) in enumerate(zip(texts, parse_dates(texts, error), strict=True)):
         moment = date.astype("datetime64[s]")
         if clock := _CLOCK.search(text):
-            hour, minute, second, half, sign, hours, minutes = clock.groups("0")
-            hour = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.upper() == "PM")
+            told, minute, second, half, sign, hours, minutes = clock.groups("0")
+            hour = int(told) if half == "0" else int(told) % 12 + 12 * (half.upper() == "PM")
             if hour > 24 or int(minute) > 59 or int(second) > 60:
                 raise error(n, "expected a time of day, such as 18:00")
             ahead = (-1 if sign == "-" else 1) * (60 * int(hours) + int(minutes))
