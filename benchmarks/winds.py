@@ -19,6 +19,7 @@ EPOCHS, BATCH = 15, 2
 SPEED, CHANGE = 5.0, 2.0  # Typical, in m/s.
 MODELS = {
     "two scalars": {},
+    "two scalars, wider": {"filters": (24, 46)},
     "spins": {"spins": (1, 1), "output_spins": (1, 1)},
     "two scalars, compass": {"directions": "compass"},
     "spins, compass": {"spins": (1, 1), "output_spins": (1, 1), "directions": "compass"},
@@ -39,7 +40,7 @@ def splits(path: str) -> list[tuple[np.ndarray, np.ndarray]]:
 def trained(options: dict, train: tuple, validation: tuple) -> keras.Model:
     keras.utils.set_random_seed(0)
     wind = keras.Input((SPHERE.size, 2))
-    body = ds.networks.unet(SPHERE, 2, 2, (16, 32), weights="fitted", **options)
+    body = ds.networks.unet(SPHERE, 2, 2, weights="fitted", **{"filters": (16, 32), **options})
     model = keras.Model(wind, CHANGE * body(wind / SPEED))
     rate = keras.optimizers.schedules.CosineDecay(1e-2, EPOCHS * -(-len(train[0]) // BATCH))
     model.compile(keras.optimizers.AdamW(rate, weight_decay=0.05), "mse")

@@ -29,6 +29,7 @@ from deepsphere_tf.tasks import Builder, array
 
 _WANTED_VIEWS, _MOST_VIEWS = 2000, 8
 _HISTORY, _MOST_HISTORY = 3, 32
+_EMPTY = "in one of the splits, no example has both inputs and targets on the model's pixels."
 
 
 class UserFiles(Builder):
@@ -112,24 +113,31 @@ class UserFiles(Builder):
         self, items: list[Item], calendar: str, layout: maps.Layout, as_listed: Item
     ) -> tuple[list[Item], maps.Layout]:
         options, step = self.builder_config, usual_step(items, calendar)
-        lead = maps.Lead.parse(str(options.lead)) if options.lead else step
+        lead = maps.Lead.parse(str(options.lead or self._like.get("lead") or step))
         # Where only labels.csv knows the dates, `predict` could not find the earlier maps.
         most = 1 if as_listed.time or self._like else _MOST_HISTORY
         if layout.history == 1:
             history = whole_number("data.history", options.history or min(most, _HISTORY), 1, most)
             layout = dataclasses.replace(layout, history=history, spacing=str(step))
+        elif options.history not in (0, layout.history):
+            raise ValueError(f"Expected the model's own data.history, {layout.history}.")
         self.metadata.update(lead=str(lead), targets=maps.names(options.target))
         return paired(items, calendar, lead, layout), layout
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
-        super()._download_and_prepare(dl_manager, download_config)
+        try:
+            super()._download_and_prepare(dl_manager, download_config)
+        except AssertionError as error:
+            if "No examples" not in str(error):
+                raise
+            raise ValueError(f"{self.source}: {_EMPTY}") from None
         job, found = self.builder_config.job, self.metadata
         layout = maps.Layout.from_config(found["layout"])
         sizes = {name: split.num_examples for name, split in self.info.splits.items()}
         if lost := self._planned - sum(sizes.values()):
             say(f"Left out {lost} examples that have no input or no target on the model's pixels.")
-        if empty := [name for name, size in sizes.items() if not size]:
-            raise ValueError(f"{self.source}: no example of the {empty[0]} split has any values.")
+        if not all(sizes.values()):
+            raise ValueError(f"{self.source}: {_EMPTY}")
         first = "train" if "train" in sizes else next(iter(sizes))
         found["statistics"] = statistics_of(self._stream(first), job, layout)
         if job in ("classify", "segment"):

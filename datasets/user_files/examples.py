@@ -89,6 +89,10 @@ class Reader:
                     f"{item.name}. Received {len(file.channels)} channels and {file.steps} steps."
                 )
             (channel,) = file.channels.values()
+            if file.times and item.time and file.steps > 1:
+                if len(steps := maps.steps_at([item.time], file.times)[item.time]) != 1:
+                    raise ValueError(f"{file.label}: expected one step of labels at {item.time}.")
+                item = dataclasses.replace(item, step=steps[0])
         else:
             file = opened(item.paths)
             (channel,) = file.matched(dataclasses.replace(self.layout, channels=(self.label,)))

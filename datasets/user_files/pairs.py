@@ -7,8 +7,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from deepsphere_tf.datasets.user_files.listing import Item
 from deepsphere_tf.io import maps
 
@@ -29,15 +27,14 @@ def usual_step(items: list[Item], calendar: str) -> maps.Lead:
     times = sorted({str(item.time) for item in items})
     if len(times) < 2:
         raise ValueError(f"{items[0].paths[0]}: expected a series. Received only {times[0]}.")
-    return maps.Lead.of_step(
-        np.quantile(np.diff(maps.seconds(times, calendar)), 0.5, method="lower")
-    )
+    return maps.Lead.between(times, calendar)
 
 
 def paired(items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layout) -> list[Item]:
     """The items that have a follower. Nothing is taken from across a gap, or from another split."""
     step = maps.Lead.parse(layout.spacing)
-    before, after = _links(items, calendar, step, -1), _links(items, calendar, lead, 1, step)
+    before = {m: n for n, m in _links(items, calendar, step, step).items()}
+    after = _links(items, calendar, lead, step)
 
     def chain(n: int, length: int) -> tuple[Item, ...]:
         return (items[n], *(chain(before[n], length - 1) if length > 1 and n in before else ()))
@@ -59,11 +56,9 @@ def paired(items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layou
     return pairs
 
 
-def _links(
-    items: list[Item], calendar: str, lead: maps.Lead, count: int, step: maps.Lead | None = None
-) -> dict[int, int]:
-    """From each item to the one so many leads later."""
-    later = lead.links({str(item.time) for item in items}, calendar, count, step or lead)
+def _links(items: list[Item], calendar: str, lead: maps.Lead, step: maps.Lead) -> dict[int, int]:
+    """From each item to the one a lead later."""
+    later = lead.links({str(item.time) for item in items}, calendar, step)
     at = collections.defaultdict(list)
     for n, item in enumerate(items):
         at[item.split, item.group, item.time].append(n)

@@ -18,8 +18,10 @@ _FEWEST_TIMES = 5  # Of fewer, the files are no series.
 
 def with_splits(items: list[Item], options: Options, timed_list: bool) -> tuple[list[Item], str]:
     """The items, each in a split, and how they were divided."""
+    if options.test == 1:
+        return [dataclasses.replace(item, split="test") for item in items], "not at all"
+    items = _with_their_kin(items)
     given = {item.split for item in items}
-    _warn_of_leaks(items)
     order = _order(items, options.job, timed_list)
     items = [dataclasses.replace(item, split=item.split or "train") for item in items]
     for split, wish in ("test", options.test), ("validation", options.validation):
@@ -112,13 +114,16 @@ def _spread(pool: dict[int, Item], share: float, classify: bool) -> Iterable[int
             trained |= set(classes[name])
 
 
-def _warn_of_leaks(items: list[Item]) -> None:
+def _with_their_kin(items: list[Item]) -> list[Item]:
+    """What has no split joins its group, or its copy. Marks that divide those get a warning."""
     homes: dict[str, Item] = {}
-    for item in items:
-        for key in filter(None, [item.group, item.digest]) if item.split else ():
+    divided = []
+    for item in filter(lambda own: own.split, items):
+        for key in filter(None, [item.group, item.digest]):
             if (other := homes.setdefault(key, item)).split != item.split:
-                say(
-                    f"Warning: {other.name} ({other.split}) and {item.name} ({item.split}) are "
-                    f"{'of one group' if key == item.group else 'the same'}. Scores will flatter."
-                )
-                return
+                divided.append(f"{other.name} ({other.split}) and {item.name} ({item.split})")
+    if divided:
+        say(f"Warning: {divided[0]} are of one group, or the same. The scores will flatter.")
+    kin = (homes.get(item.group or "") or homes.get(item.digest) or item for item in items)
+    pairs = zip(items, kin, strict=True)
+    return [dataclasses.replace(item, split=item.split or own.split) for item, own in pairs]

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from deepsphere_tf._support import digest, one_of, ordered_map, track, whole_number
+from deepsphere_tf._support import digest, one_of, ordered_map, say, track, whole_number
 from deepsphere_tf.datasets.user_files.listing import Item
 from deepsphere_tf.datasets.user_files.options import Options
 from deepsphere_tf.io import maps
 from deepsphere_tf.samplings import Healpix, Points, Sampling, checked_spins
+from deepsphere_tf.tasks import SPLITS
 
 Opener = Callable[..., AbstractContextManager[maps.Maps]]
 
@@ -39,6 +40,7 @@ class Survey:
     stations: np.ndarray | None
     most_stations: int
     """In one file."""
+    unused: tuple[str, ...]
 
     def __or__(self, other: Survey) -> Survey:
         for what in "kind", "calendar", "frame":
@@ -80,6 +82,8 @@ def surveyed(items: list[Item], opener: Opener, nside: int) -> tuple[Survey, lis
     for paths, (survey, *own) in zip(files, track(looks, "Surveying", len(files)), strict=True):
         whole, steps[paths] = whole | survey if whole else survey, own
     assert whole
+    if whole.unused:
+        say(f"{whole.label}: left out {', '.join(whole.unused)}, on another grid than the rest.")
     listed = collections.defaultdict(list)
     for item in items:
         listed[item.paths].append(item)
@@ -94,9 +98,12 @@ def layout_for(
     if isinstance(sampling, Healpix) and like.get("movable") and not sampling.is_whole_sky:
         nside, sampling = sampling.nside, None
     sampling = sampling or survey.sampling(nside)
+    if "count" in like and (options.nside not in (0, sampling.effective_nside) or options.spins):
+        raise ValueError("Expected no data.nside and no data.spins: they are those of `from`.")
     layout = maps.Layout(survey.kind, sampling.get_config(), (), ordering, survey.frame)
     if like.get("channels"):
         earlier = maps.Layout.from_config(layout.get_config() | like)
+        earlier = _renamed(earlier, maps.names(options.inputs)) if "count" in like else earlier
         return dataclasses.replace(
             layout,
             channels=earlier.channels,
@@ -120,6 +127,18 @@ def layout_for(
     for n in np.flatnonzero([channel.spin for channel in channels])[::2]:
         channels[n + 1] = dataclasses.replace(channels[n + 1], unit=channels[n].unit)
     return dataclasses.replace(layout, channels=tuple(channels))
+
+
+def _renamed(layout: maps.Layout, names: list[str]) -> maps.Layout:
+    """To fine-tune, `inputs` are the files' names for the model's channels."""
+    if not names or sorted(names) == sorted(layout.names):
+        return layout
+    if len(names) != len(layout.names):
+        raise ValueError(f"Expected data.inputs for {', '.join(layout.names)}. Received {names}.")
+    pairs = zip(layout.channels, names, strict=True)
+    return dataclasses.replace(
+        layout, channels=tuple(maps.Channel(name, own.unit, spin=own.spin) for own, name in pairs)
+    )
 
 
 def _inputs(survey: Survey, options: Options, label: str | None, sized: bool) -> list[maps.Channel]:
@@ -156,17 +175,21 @@ def _look(opener: Opener, nside: int, paths: tuple[Path, ...]) -> tuple[Any, ...
             footprint.nside,
             stations,
             0 if stations is None else len(stations),
+            file.unused,
         )
         # Copies of a lone map must stay in one split. A series is split by its times.
         mark = digest(paths[0]) if file.steps == 1 and paths[0].is_file() else ""
-        return survey, file.times or [None] * file.steps, mark
+        unknown = [None] * file.steps
+        return survey, file.times or unknown, file.splits or unknown, mark
 
 
-def _steps(items: list[Item], times: list[Any], mark: str) -> Iterator[Item]:
+def _steps(items: list[Item], times: list[Any], splits: list[Any], mark: str) -> Iterator[Item]:
     """All steps of a file, or those at the times that the list gives."""
     first = dataclasses.replace(items[0], digest=mark)
     if first.time is None:
-        yield from (dataclasses.replace(first, step=n, time=t) for n, t in enumerate(times))
+        for step, (time, word) in enumerate(zip(times, splits, strict=True)):
+            split = word and SPLITS[one_of(f"a split in {first.paths[0]}", word.lower(), SPLITS)]
+            yield dataclasses.replace(first, step=step, time=time, split=split or first.split)
     elif len(times) == len(items) == 1:
         yield first
     else:

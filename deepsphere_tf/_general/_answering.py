@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from deepsphere_tf._support import Skipped, one_of, say
 from deepsphere_tf.io import maps
@@ -89,8 +90,18 @@ class Answering(Task):
                     if not (files := [file for file in files if file not in others]):
                         raise FileNotFoundError(f"{given}: expected {kind} files. Found none.")
                 found += files
-        self._together = {paths[0]: paths for paths in maps.together(list(dict.fromkeys(found)))}
-        return list(self._together)
+        return list(dict.fromkeys(found))
+
+    def predict(self, request: Request) -> pd.DataFrame:
+        """Files with other variables of the same times get one answer, under the first's name."""
+        self._together = {paths[0]: paths for paths in maps.together(request.inputs)}
+        protected = [*request.protected, *request.inputs]
+        return self._predict(
+            dataclasses.replace(request, inputs=list(self._together), protected=protected)
+        )
+
+    def _predict(self, request: Request) -> pd.DataFrame:
+        return super().predict(request)
 
     def answer(self, path: Path, request: Request) -> Rows:
         with self._reading(path, request) as reading:

@@ -112,10 +112,10 @@ class Forecast(Job):
         )
         return scores, figure
 
-    def predict(self, request: Request) -> pd.DataFrame:
+    def _predict(self, request: Request) -> pd.DataFrame:
         others = request.inputs if request.metadata["layout"]["history"] > 1 else []
         self._series = series_by_folder(others, lambda path: self._reading(path, request))
-        return super().predict(request)
+        return super()._predict(request)
 
     def _answer(self, reading: Reading, path: Path) -> Rows:
         return Rolling(reading, self._series.get(path.parent, {})).write(path)

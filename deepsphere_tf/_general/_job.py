@@ -66,8 +66,8 @@ class Job(Answering):
         metadata, trained_on = _runs.metadata(run), _runs.source(run)
         if trained_on and (source is None or Path(source).resolve() == Path(trained_on)):
             return {"source": trained_on, "like": metadata["started_like"]}
-        labels = {key: metadata[key] for key in ("classes", "values") if key in metadata}
-        return {"source": source, "like": metadata["layout"] | labels}
+        outputs = {key: metadata[key] for key in ("classes", "values", "lead") if key in metadata}
+        return {"source": source, "like": metadata["layout"] | outputs}
 
     def choices(self, data: Builder, given: Mapping[str, Any], devices: int) -> dict[str, Any]:
         layout, count = layout_of(data), data.info.splits["train"].num_examples

@@ -56,7 +56,8 @@ class Rolling:
                 raise ValueError(f"{self._file.label}: expected each time once, to forecast.")
             own = {time: functools.partial(self._read, n) for n, time in enumerate(times)}
             self._readers, step = others | own, maps.Lead.parse(self._layout.spacing)
-            self._before = step.links(self._readers, self._file.calendar, -1, step)
+            links = step.links(self._readers, self._file.calendar, step)
+            self._before = {later: time for time, later in links.items()}
 
     def write(self, path: Path) -> dict[str, Any]:
         """Write the forecasts and any picture of the last, and give their row."""

@@ -2,7 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-from deepsphere_tf._serving._catalogue import Candidate, OtherModelError, add_model, served_name
+from deepsphere_tf._serving._catalogue import (
+    MEANING,
+    Candidate,
+    OtherModelError,
+    add_model,
+    served_name,
+)
 from deepsphere_tf._serving._configuration import write_configuration
 from deepsphere_tf._serving._versions import METADATA
 
@@ -10,6 +16,7 @@ if TYPE_CHECKING:
     from deepsphere_tf._serving._export import export
 
 __all__ = [
+    "MEANING",
     "METADATA",
     "Candidate",
     "OtherModelError",

@@ -16,7 +16,7 @@ _ZOO = "the zoo"
 
 # What a client relies on. A model that differs in one of these is another model.
 _SIGNATURE = ("inputs", "outputs", "sampling")
-_MEANING = ("classes", "channels", "parameters", "stations", "units")
+MEANING = ("classes", "channels", "lead", "parameters", "stations", "units")
 
 # The zoo's saved_model.pb files of 0.1.0, which kept no ledger.
 _FIRST_ZOO = (
@@ -78,7 +78,7 @@ def add_model(model: Candidate, folder: Path) -> Path:
 
 def _require_same_interface(saved: Path, newest: Path, model: Candidate) -> None:
     ours, theirs = _metadata(saved), _metadata(newest)
-    keys = [*_SIGNATURE, *(key for key in _MEANING if key in ours and key in theirs)]
+    keys = [*_SIGNATURE, *(key for key in MEANING if key in ours and key in theirs)]
     if changed := [key for key in keys if ours.get(key) != theirs.get(key)]:
         raise OtherModelError(
             f"{newest} is another model than {model.source}, with other {', '.join(changed)}. "

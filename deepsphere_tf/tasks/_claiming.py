@@ -8,13 +8,13 @@ from typing import Any
 
 from deepsphere_tf import _runs
 from deepsphere_tf._recipes import Recipe
+from deepsphere_tf._serving import MEANING
 from deepsphere_tf._support import as_json, read_json, say
 from deepsphere_tf.tasks import _provenance
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._task import Task
 
 _ADVICE = "Choose another --output, or add --restart to set that run aside and train anew."
-_MEANING = ("classes", "channels", "parameters", "units")
 
 
 def as_begun(recipe: Recipe, folder: Path) -> Recipe:
@@ -87,7 +87,7 @@ def other_meaning(folder: Path, task: Task, data: Builder) -> str:
     if not (folder / _runs.SAVED_MODEL).exists():
         return ""
     own, given = _runs.metadata(folder), as_json(task.describe(data))
-    for key in _MEANING:
+    for key in MEANING:
         if key in own and own[key] != given.get(key):
             return (
                 f"Expected the model's {key}, {_briefly(own[key])}. "

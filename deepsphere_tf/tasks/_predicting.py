@@ -95,7 +95,7 @@ def _answers(
             raise ValueError(f"{result} is an input or the picture: choose another name for it.")
     files = task.files_for(paths, metadata)
     served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
-    protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output), *paths]
+    protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output)]
     request = Request(served, metadata, files, output, plot, options, protected=protected)
     for result in filter(None, [output, plot]):
         request.writable(result)

@@ -39,15 +39,15 @@ class Request:
 
     def writable(self, result: Path) -> Path:
         """The same path, unless it is an input under any of its names."""
-        if result.is_file() and _identity(result) in self._read_files:
+        if result.exists() and _identity(result) in self._read_files:
             raise ValueError(f"{result} is an input: choose another name for the result.")
         return result
 
     @functools.cached_property
     def _read_files(self) -> set[tuple[int, int]]:
         named = [value for value in self.options.values() if isinstance(value, str | os.PathLike)]
-        paths = [*self.inputs, *self.protected, *named]
-        return {_identity(Path(path)) for path in paths if os.path.isfile(path)}  # noqa: PTH113
+        paths = [*self.inputs, *self.protected, *filter(os.path.isfile, named)]
+        return {_identity(Path(path)) for path in paths if os.path.exists(path)}  # noqa: PTH110
 
 
 def _identity(file: Path) -> tuple[int, int]:

@@ -142,3 +142,38 @@ def test_mistakes_are_named(job, rows, options, message, prepare, tmp_path):
     (tmp_path / "maps" / "labels.csv").write_text(rows)
     with pytest.raises(ValueError, match=message):
         prepare(job, tmp_path / "maps", **options)
+
+
+def test_a_group_follows_its_marked_member_and_everything_can_be_test(prepare, tmp_path):
+    marks = {"group": np.arange(24) // 3, "split": ["test", *[""] * 23]}
+    own_files.skies(tmp_path / "maps", **marks)
+    splits, _ = prepare("regress", tmp_path / "maps")
+    assert sorted(splits["test"]) == [f"sky{n}.fits:0" for n in range(3)]
+    assert len(prepare("regress", tmp_path / "maps", test=1)[0]["test"]) == 24
+
+
+def test_a_table_of_stations_has_its_own_splits_and_words_as_labels(prepare, tmp_path):
+    rows = [
+        f"2026-01-{day:02d},{10 * n},{40 * n},{n + day},{'wet' if n > day % 3 else 'dry'},"
+        f"{'test' if day < 3 else ''}"
+        for day in range(1, 10)
+        for n in range(day == 1, 5)
+    ]
+    (tmp_path / "a.csv").write_text("\n".join(["date,lat,lon,rain,label,split", *rows, ""]))
+    splits, found = prepare("segment", tmp_path / "a.csv")
+    assert found["classes"] == ["dry", "wet"] and len(splits["test"]) == 2
+    labels = splits["test"]["a.csv:2026-01-01T00:00:00"]["target"][:, 0]
+    assert np.array_equal(labels, [np.nan, 0, 1, 1, 1], equal_nan=True)
+
+
+def test_a_file_of_labels_is_matched_by_time(prepare, tmp_path):
+    fields = own_files.weather(8)
+    (tmp_path / "in" / "truth").mkdir(parents=True)
+    fields.to_netcdf(tmp_path / "in" / "a.nc")
+    labels = (0 * fields.msl + fields.time // 6).astype("i1")
+    labels[::-1].to_dataset(name="kind").to_netcdf(tmp_path / "in" / "truth" / "a.nc")
+    splits, _ = prepare("segment", tmp_path / "in", target="truth")
+    assert (splits["train"]["a.nc:2026-01-25T12:00:00"]["target"] == 2).all()
+    labels.where(labels < 7, -1).to_dataset(name="kind").to_netcdf(tmp_path / "in/truth/a.nc")
+    with pytest.raises(ValueError, match="no example has both inputs and targets"):
+        prepare("segment", tmp_path / "in", target="truth", nside=2)

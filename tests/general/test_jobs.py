@@ -85,6 +85,13 @@ def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     assert np.allclose(xarray.load_dataset("new2_forecast.nc").msl[0], rolled[0], atol=1e-3)
     assert "does better with 3 maps" in command("predict", "runs/forecast", "new2.nc")[1]
 
+    new.to_zarr("in/new.zarr", consolidated=False)
+    replacing = "predict", "runs/forecast", "in", "--output", "in/new.zarr"
+    assert "is an input" in command(*replacing, status=1)[1]
+    own_files.weather().isel(time=slice(None, None, 4)).to_netcdf("daily.nc")
+    daily = "evaluate", "runs/forecast", "--source", "daily.nc", "--data-dir", "tfds"
+    assert "Expected the model's lead" in command(*daily, "--set", "data.lead=1d", status=1)[1]
+
 
 @pytest.mark.slow
 def test_segment_finds_events_and_a_later_run_starts_from_it(command):

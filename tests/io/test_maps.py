@@ -161,3 +161,41 @@ def test_a_mesh_has_its_projection_and_its_size(tmp_path):
 )
 def test_leads_follow_the_calendar(lead, start, calendar, expected):
     assert maps.Lead.parse(lead).after(start, calendar) == expected
+
+
+@pytest.mark.parametrize(
+    ("frequency", "step", "next_two"),
+    [("28D", "28d", "2026-06-18"), ("30D", "30d", "2026-06-30"), ("ME", "1month", "2026-07-31")],
+)
+def test_only_steps_that_keep_their_day_are_months(frequency, step, next_two):
+    times = pd.date_range(
+        end=pd.date_range("2026-01-01", periods=5, freq=frequency)[-1], periods=30, freq=frequency
+    )
+    times = [time.isoformat() for time in times]
+    lead = maps.Lead.between(times, "standard")
+    assert str(lead) == step and lead.after(times[-1], "standard", 2).startswith(next_two)
+
+
+def test_a_region_is_answered_to_its_rim_and_levels_return_to_their_axis(tmp_path):
+    fields = own_files.weather(3, np.arange(20, 61, 5.0), np.arange(0, 61, 5.0))
+    fields.time.attrs = {"units": "months since 1960-11-01", "calendar": "360"}
+    fields["t"] = xarray.DataArray([1.0, 2.0], {"plev": [85000, 50000]}) * fields.msl
+    fields.drop_vars("msl").to_netcdf(tmp_path / "a.nc")
+    with maps.open_maps([tmp_path / "a.nc"]) as file:
+        assert file.times[1] == "1961-05-01T00:00:00"
+        channels = file.matched(layout(*(maps.Channel(f"t_{n}", level=n) for n in (850, 500))))
+        sphere, names = file.footprint().sampling, [channel.name for channel in channels]
+        placed = (file.placed(file.read(sphere, channels, n), sphere, n) for n in range(3))
+        values = (dict(zip(names, own.T, strict=True)) for own in placed)
+        outputs = dict.fromkeys(names, grids.Output(np.float32, {}))
+        file.write(tmp_path / "out.nc", maps.Answers(outputs, range(3), values))
+    answer = xarray.load_dataset(tmp_path / "out.nc", decode_times=False).t
+    assert answer.plev.values.tolist() == [85000, 50000]
+    assert abs(answer / fields.t - 1).values.max() < 0.002
+
+
+def test_an_arrays_channels_are_chosen_by_their_numbers(tmp_path):
+    np.save(tmp_path / "a.npy", np.tile([5.0, 6, 7], (768, 1)))
+    with maps.open_maps([tmp_path / "a.npy"], "ring") as file:
+        channels = file.matched(layout(*map(maps.Channel, "120")))
+        assert file.read(SPHERE, channels, 0)[0].tolist() == [6, 7, 5]

@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from deepsphere_tf.io._grids import Output, Regridder, naming
 from deepsphere_tf.io._maps._channels import Channel, Layout, found_in, to_unit
@@ -51,6 +52,10 @@ class Maps(abc.ABC):
     steps: int = 1
     times: list[str] | None = None
     """Of each step, as in 2026-02-01T06:00:00."""
+    splits: list[str] | None = None
+    """Of each step, if the file says."""
+    unused: tuple[str, ...] = ()
+    """Variables that are no channels, for they lie at other points."""
     calendar: str = "standard"
     frame: str = ""
     rotation: np.ndarray | None = None
@@ -111,7 +116,18 @@ class Maps(abc.ABC):
     def placed(
         self, values: np.ndarray, sampling: Sampling, step: int, channels: Sequence[Channel] = ()
     ) -> np.ndarray:
-        """`(pixels, n)` at the file's own points. `channels` say which of them have a spin."""
+        """`(pixels, n)` at the file's own points. `channels` say which of them have a spin.
+
+        A point at the rim of the data may lie in a pixel that is mostly outside, and so missing.
+        It takes the value of a pixel beside that.
+        """
+        missing = np.isnan(values).all(axis=1)
+        if missing.any() and not missing.all():
+            reach = 2 * np.sqrt(np.median(sampling.areas))
+            tree = KDTree(sampling.xyz[~missing])
+            nearest = tree.query(sampling.xyz[missing], distance_upper_bound=reach)[1]
+            values = values.copy()
+            values[missing] = np.vstack([values[~missing], values[missing][:1]])[nearest]
         return self._moved(
             values, channels or [Channel("")] * values.shape[1], sampling, step, True
         )

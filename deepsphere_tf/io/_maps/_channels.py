@@ -22,7 +22,7 @@ from deepsphere_tf.samplings import Sampling
 # How the name of a pair's first channel becomes that of its second, and their spin.
 _PAIRS = [
     (r"^u(?=(a|as|o|wnd|wind|grd|bot)?[\d_m]*$)", "v", 1),
-    (r"(?<=wind_)u$|^u(?=_component)", "v", 1),
+    (r"(?<=wind_)u$|(?<=\d)u$|(?<![a-z])u(?=_component|grd)", "v", 1),
     (r"(?<![a-z])q(?=_?(stokes|pol|$))", "u", 2),
     (r"(?:(?<=gamma)|(?<=gamma_)|(?<=shear)|(?<=shear_))1$", "2", 2),
 ]
@@ -128,9 +128,9 @@ def _spin_of(first: Channel, second: Channel) -> int:
 
 def found_in(own: Mapping[str, Channel], wanted: Sequence[Channel], label: str) -> list[str]:
     """A file's name for each wanted channel."""
-    if len(own) == len(wanted) and all(name.isdecimal() for name in own):
-        return list(own)
-    if len(own) == len(wanted) and all(channel.name.isdecimal() for channel in wanted):
+    # Where only one side has names, the order decides.
+    numbered = all(map(str.isdecimal, own)), all(channel.name.isdecimal() for channel in wanted)
+    if len(own) == len(wanted) and sum(numbered) == 1:
         return list(own)
     return [_one_of(own, channel, label) for channel in wanted]
 
@@ -144,7 +144,7 @@ def _one_of(own: Mapping[str, Channel], wanted: Channel, label: str) -> str:
     everything, own = ", ".join(own), {n: c for n, c in own.items() if _at_one_level(c, wanted)}
     if wanted.name in own:
         return wanted.name
-    spelled = [name for name in own if text.column_name(name) == text.column_name(wanted.name)]
+    spelled = [name for name, channel in own.items() if _alike(channel, wanted)]
     if len(spelled) == 1:
         return spelled[0]
     alike = [
@@ -156,6 +156,14 @@ def _one_of(own: Mapping[str, Channel], wanted: Channel, label: str) -> str:
         f"{alike[0]} is taken for {wanted.name}: both are {wanted.standard_name}.", stacklevel=2
     )
     return alike[0]
+
+
+def _alike(a: Channel, b: Channel) -> bool:
+    """Whether they have one name, in any spelling. A level may be added to it, in any unit."""
+    names = [a.name, b.name]
+    if a.level is not None and b.level is not None:
+        names = [own.name.removesuffix(f"_{own.level:g}") for own in (a, b)]
+    return len(set(map(text.column_name, names))) == 1
 
 
 def _at_one_level(a: Channel, b: Channel) -> bool:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.io._maps._times import seconds
+from deepsphere_tf.io._maps._times import Lead, seconds
 from deepsphere_tf.samplings import Sampling
 
 _BLOCK = 2**24  # Values that are read at once, since a compressed chunk may span many steps.
@@ -52,6 +53,8 @@ class GridMaps(OnGrid):
         found = [pair for file in files for pair in file.gridded()]
         self.grid = collections.Counter(grid for _, grid in found).most_common(1)[0][0]
         fields = [own for field, grid in found if grid == self.grid for own in _levels(field, grid)]
+        self.unused = tuple(str(field.name) for field, grid in found if grid != self.grid)
+        self._whole = {field.name: field for field, grid in found if grid == self.grid}
         self.channels = {field.name: _channel(field) for field in fields}
         with grids.naming(self.label):
             self._fields, self._steps = grids.in_steps(
@@ -69,21 +72,41 @@ class GridMaps(OnGrid):
         return (1,) if says or (self.grid.pole is None and self.grid.lat.ndim == 1) else ()
 
     def write(self, path: Path, answers: Answers) -> None:
-        steps = self._steps if answers.times is None else self._later(answers)
+        outputs, parts, extras = {}, {}, dict(self._bounds)
+        for name, (members, levels) in self._by_variable(list(answers.outputs)).items():
+            dims = () if levels is None else levels.dims
+            outputs[name] = dataclasses.replace(answers.outputs[members[0]], dims=dims)
+            parts[name], extras = members, extras | dict.fromkeys(dims, levels)
+        steps = self._steps_of(answers)
+
+        def stored(answer: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+            values = np.array([answer[member] for member in parts[name]])
+            values[np.isnan(values)] = outputs[name].attrs.get("missing_value", np.nan)
+            return values.reshape(*[-1] * len(outputs[name].dims), *self.grid.shape)
+
         with contextlib.ExitStack() as stack:
             if path.suffix.lower() == ".zarr":
                 path = stack.enter_context(grids.through_netcdf(path, steps.dim))
-            writing = grids.writing(path, answers.outputs, self.grid, steps, self._bounds, {})
-            write = stack.enter_context(writing)
+            write = stack.enter_context(grids.writing(path, outputs, self.grid, steps, extras, {}))
             for step, answer in enumerate(answers.values):
-                write(step, {name: self._stored(answer[name], answers, name) for name in answer})
+                write(step, {name: stored(answer, name) for name in outputs})
 
-    def _stored(self, values: np.ndarray, answers: Answers, name: str) -> np.ndarray:
-        fill = answers.outputs[name].attrs.get("missing_value", np.nan)
-        return np.where(np.isnan(values), fill, values).reshape(self.grid.shape)
+    def _by_variable(self, names: list[str]) -> dict[str, tuple[list[str], Any]]:
+        """Where all its levels are there, a variable gets them back along its own axis."""
+        variables: dict[str, tuple[list[str], Any]] = {}
+        for name, field in self._whole.items():
+            members = [level.name for level in _levels(field, self.grid)]
+            dims = [d for d in field.dims if d not in self._fields.get(members[0], field).dims]
+            dims = [dim for dim in dims if field.sizes[dim] > 1]
+            if len(dims) == 1 and set(members) <= set(names):
+                variables[name] = members, field[dims[0]].variable
+                names = [own for own in names if own not in members]
+        return {name: ([name], None) for name in names} | variables
 
-    def _later(self, answers: Answers) -> grids.Steps:
-        assert self.times and answers.times
+    def _steps_of(self, answers: Answers) -> grids.Steps:
+        if not (self.times and answers.times):
+            same = list(answers.steps) == list(range(self.steps))
+            return self._steps if same else grids.Steps("lead", len(answers.steps))
         dim, along = self._steps.dim or self._clock, optional_module("xarray", "climate").Variable
         issued = [self.times[step] for step in answers.steps]
         said = {"units": f"seconds since {issued[0]}", "calendar": self.calendar}
@@ -177,6 +200,11 @@ def _times(steps: grids.Steps) -> tuple[str, list[str] | None, str]:
         texts: Any = np.ravel(coordinate.values) if coordinate.dtype.kind in "OU" else []
         if len(texts) and all(re.fullmatch(r"\d{4}-\d\d-\d\d.\d\d:\d\d:\d\d", t) for t in texts):
             return name, [f"{text[:10]}T{text[11:]}" for text in texts], calendar
+        if since := re.match(r"months since (\d+)-(\d+)", str(coordinate.attrs.get("units"))):
+            # Most calendars leave this unit undefined. It is meant as the months are counted.
+            start, month = f"{int(since[1]):04d}-{int(since[2]):02d}-01T00:00:00", Lead(months=1)
+            calendar, counts = {"360": "360_day"}.get(calendar, calendar), coordinate.values.ravel()
+            return name, [month.after(start, calendar, math.floor(n)) for n in counts], calendar
         if " since " in str(coordinate.attrs.get("units")) and coordinate.size == steps.count:
             flat = xarray.Variable("step", coordinate.values.ravel(), coordinate.attrs)
             try:
@@ -184,5 +212,5 @@ def _times(steps: grids.Steps) -> tuple[str, list[str] | None, str]:
                 parts = [dates.dt.year.values, dates.dt.strftime("-%m-%dT%H:%M:%S").values]
                 return name, [f"{y:04d}{rest}" for y, rest in zip(*parts, strict=True)], calendar
             except (ValueError, TypeError, OverflowError, AttributeError):
-                continue  # As with "months since", which most calendars leave undefined.
+                continue
     return "time", None, "standard"

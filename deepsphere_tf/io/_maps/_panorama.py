@@ -16,7 +16,7 @@ from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._grid import OnGrid
 
 PICTURE_ENDINGS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp")
-_NO_LABEL = 255
+_MOST_IN_A_BYTE = 255
 
 
 class PanoramaMaps(OnGrid):
@@ -43,7 +43,7 @@ class PanoramaMaps(OnGrid):
             if path.suffix.lower() == ".npy":
                 np.save(stream, values.squeeze())
             elif answers.classes:
-                depth = np.uint8 if np.nanmax(values[..., 0]) <= _NO_LABEL else np.uint16
+                depth = np.uint8 if max(answers.classes) <= _MOST_IN_A_BYTE else np.uint16
                 labels = np.nan_to_num(values[..., 0], nan=np.iinfo(depth).max).astype(depth)
                 Image.fromarray(labels).save(stream, "png")
             else:

@@ -40,7 +40,15 @@ class TableMaps(Maps):
         if "time" in table:
             by_time = pd.Series(self._rows[0]).groupby(table.times("time")).indices
             self.times, self._rows, self.steps = list(by_time), list(by_time.values()), len(by_time)
-        others = [c for c in table.cells if not re.fullmatch(rf"lat|lon|time|{_NAMES}", c)]
+        if "split" in table:
+            words = pd.Series(table.text("split"))
+            first = words.groupby(table.times("time") if self.times else 0 * self._lat).transform(
+                "first"
+            )
+            if (wrong := (words != first).to_numpy()).any():
+                raise table.error("split", wrong, "expected one split for all rows of a time")
+            self.splits = [words[rows[0]] for rows in self._rows]
+        others = [c for c in table.cells if not re.fullmatch(rf"lat|lon|time|split|{_NAMES}", c)]
         self._columns = {table.written(column): column for column in others}
         self._numeric = {name for name, own in self._columns.items() if table.is_numeric(own)}
         self.channels = {name: Channel(name) for name in self._columns if name in self._numeric}
@@ -48,10 +56,10 @@ class TableMaps(Maps):
         for name in sorted(self._columns.keys() - self._numeric):
             if (
                 0
-                < len(words := sorted(set(table.text(self._columns[name])) - {""}))
+                < len(classes := sorted(set(table.text(self._columns[name])) - {""}))
                 < _MOST_CLASSES
             ):
-                self.channels[name] = Channel(name, "", WORDS, classes=dict(enumerate(words)))
+                self.channels[name] = Channel(name, "", WORDS, classes=dict(enumerate(classes)))
         self._numbers = functools.cache(lambda name: tables.channel(table, self._columns[name]))
 
     def footprint(self) -> Footprint:
@@ -110,7 +118,7 @@ class TableMaps(Maps):
             return self._numbers(channel.name)[rows]
         numbers = {word: value for value, word in channel.classes.items()}
         words = self._table.text(self._columns[channel.name])[rows]
-        return np.array([numbers.get(word, np.nan) for word in words])
+        return np.array([numbers.get(word, np.nan) for word in words], float)
 
     def _bins(self, sampling: Sampling, step: int) -> np.ndarray:
         xyz = to_xyz(self._lat[self._rows[step]], self._lon[self._rows[step]])

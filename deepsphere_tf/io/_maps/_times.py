@@ -44,20 +44,24 @@ class Lead:
         raise ValueError(f"Expected a lead such as 30min, 24h, 5d or 1month. Received {text!r}.")
 
     @classmethod
-    def of_step(cls, step: float) -> Lead:
-        """The usual seconds between two maps. Months and years differ in length."""
-        months = round(step / _DAY / 30.4)
-        if months and abs(step / _DAY - 30.4 * months) < 2.5 + months / 4:
+    def between(cls, times: Sequence[str], calendar: str) -> Lead:
+        """The usual step of these sorted times. It is in months if they keep their day."""
+        step = np.quantile(np.diff(seconds(times, calendar)), 0.5, method="lower")
+        months = round(step / cls(months=1).length)
+        drift = np.ptp([int(time[8:10]) for time in times])
+        if months and abs(step / _DAY - 30.4 * months) < 2.5 + months / 4 and drift <= 3:
             return cls(months=months)
         return cls(seconds=round(step))
 
     def after(self, time: str, calendar: str, count: int = 1) -> str:
+        """The end of a month leads to the end of another."""
         moment = _moment(time, calendar) + datetime.timedelta(seconds=count * self.seconds)
         if self.months:
             year, month = divmod(12 * moment.year + moment.month - 1 + count * self.months, 12)
             first = moment.replace(year=year, month=month + 1, day=1)
-            days = (first + datetime.timedelta(n) for n in reversed(range(moment.day)))
-            moment = next(day for day in days if day.month == first.month)
+            day = 31 if (moment + datetime.timedelta(1)).day == 1 else moment.day
+            days = (first + datetime.timedelta(n) for n in reversed(range(day)))
+            moment = next(own for own in days if own.month == first.month)
         return moment.isoformat()
 
     @property
@@ -65,13 +69,11 @@ class Lead:
         """In seconds, roughly."""
         return self.seconds + 30.44 * _DAY * self.months
 
-    def links(
-        self, times: Collection[str], calendar: str, count: int, step: Lead
-    ) -> dict[str, str]:
-        """From each time to the one so many leads later, give or take a tenth of a step."""
+    def links(self, times: Collection[str], calendar: str, step: Lead) -> dict[str, str]:
+        """From each time to the one a lead later, give or take a tenth of a step."""
         known = sorted(set(times))
         at = seconds(known, calendar)
-        wanted = seconds([self.after(time, calendar, count) for time in known], calendar)
+        wanted = seconds([self.after(time, calendar) for time in known], calendar)
         nearest = np.searchsorted((at[1:] + at[:-1]) / 2, wanted)
         found = (abs(at[nearest] - wanted) <= step.length / 10) & (at[nearest] != at)
         return {known[n]: known[nearest[n]] for n in np.flatnonzero(found)}

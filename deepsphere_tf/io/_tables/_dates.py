@@ -78,6 +78,8 @@ def parse_date(name: str, value: object) -> np.datetime64:
 
 
 def parse_time(name: str, value: object) -> str:
-    """One time from an option."""
+    """One time from an option. Some calendars have a 30th of February."""
     text = str(value).strip()
+    if re.fullmatch(r"\d{4}-02-(29|30)", text):
+        return f"{text}T00:00:00"
     return parse_times([text], lambda _, why: ValueError(f"{name} is {text!r}: {why}."))[0]
