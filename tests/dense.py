@@ -116,6 +116,10 @@ def smooth(layer, x):
 
 def apply(layer, x, weights, training):
     match layer:
+        case ds.layers.Estimates():
+            value, log_std = tf.unstack(tf.tensordot(x, weights[0], 1) + weights[1], axis=2)
+            mean, std = np.array([layer.mean, layer.std])
+            return tf.stack([mean + std * value, std * tf.exp(log_std)], 2)
         case ds.layers.Screen():
             return x
         case ds.layers.Smoothing():

@@ -81,9 +81,13 @@ def plain_layers(graph, channels, filters, order, basis):
 def with_directions(number, graph, filters, order):
     """In turn: relative filters, a U-Net from wind to shear, and plain layers with a spin."""
     if number % 3 == 0:
-        return ds.networks.classifier(
+        body = ds.networks.regressor(
             graph, 2, 3, filters, order, directions="relative", pool="smooth"
         )
+        head = ds.layers.Estimates([1, -2], [3, 0.5])
+        model = keras.Model(body.input, head(body.output))
+        head.kernel.assign(noise(3, 2, 2) / 2)
+        return model
     if number % 3 == 1:
         spins = {"spins": (1, 1, 0), "output_spins": (2, 2, 0)}
         return ds.networks.unet(graph, 3, 3, [4], order % 3, directions="compass", **spins)

@@ -108,16 +108,11 @@ def test_what_was_never_written_is_not_believed(times, rows, fill, cause, tmp_pa
         (b"\x0e\x03\x13\x01", "HDF4"),
         (b"PK\3\4", "zip"),
         (b"<!DOCTYPE html>", "web page"),
-        (None, "Zarr"),
     ],
 )
 def test_other_formats_are_named(start, name, tmp_path):
     path = tmp_path / "a.nc"
-    if start is None:
-        path.mkdir()
-        (path / "zarr.json").touch()
-    else:
-        path.write_bytes(start + bytes(100))
+    path.write_bytes(start + bytes(100))
     with pytest.raises(ValueError, match=f"a.nc.*Received.*{name}"):
         read(path)
 

@@ -199,3 +199,10 @@ def test_an_arrays_channels_are_chosen_by_their_numbers(tmp_path):
     with maps.open_maps([tmp_path / "a.npy"], "ring") as file:
         channels = file.matched(layout(*map(maps.Channel, "120")))
         assert file.read(SPHERE, channels, 0)[0].tolist() == [6, 7, 5]
+
+
+def test_a_damaged_store_is_named(tmp_path):
+    own_files.weather(2).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    next(path for path in (tmp_path / "a.zarr/msl/c").rglob("*") if path.is_file()).write_text("x")
+    with maps.open_maps([tmp_path / "a.zarr"]) as file, pytest.raises(OSError, match="a.zarr is"):
+        file.values(list(file.channels.values()), 0)
