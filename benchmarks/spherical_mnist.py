@@ -72,6 +72,8 @@ class Digits(ds.tasks.Task):
         order: int = 3
         pool: Literal["max", "mean", "smooth"] = "smooth"
         k: int = 20
+        strain: float = 0.08
+        """How far a training digit is stretched at random. That never turns it."""
 
     def network(self, data: ds.tasks.Builder) -> keras.Model:
         own = self.options
@@ -82,7 +84,9 @@ class Digits(ds.tasks.Task):
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         rotation = random_rotation(seed) if self.options.rotated else tf.eye(3)
-        return projected(example["image"], rotation), example["label"]
+        a, b, c = tf.unstack(tf.random.stateless_normal([3], seed + 2**40))
+        stretch = tf.eye(2) + training * self.options.strain * tf.stack([[a, b], [b, c]])
+        return projected(example["image"], rotation, stretch), example["label"]
 
     def loss(self) -> keras.Loss:
         return ds.losses.MaskedCrossentropy(label_smoothing=0.02)
@@ -98,10 +102,10 @@ def random_rotation(seed: tf.Tensor) -> tf.Tensor:
     return tf.stack([x, y, tf.linalg.cross(x, y)])
 
 
-def projected(image: tf.Tensor, rotation: tf.Tensor) -> tf.Tensor:
+def projected(image: tf.Tensor, rotation: tf.Tensor, stretch: tf.Tensor) -> tf.Tensor:
     """Stereographically, as Cohen et al. do: the image's sides are 74 degrees from its centre."""
     xyz = tf.constant(SPHERE.xyz, tf.float32) @ rotation
-    plane = 2 * xyz[:, :2] / tf.maximum(1 - xyz[:, 2:], 1e-6)
+    plane = 2 * xyz[:, :2] @ stretch / tf.maximum(1 - xyz[:, 2:], 1e-6)
     place = tf.clip_by_value((plane / 3 + 0.5) * 28 + 0.5, 0, 29)  # In a frame of zeros.
     corner, padded = tf.cast(place, tf.int32), tf.pad(tf.cast(image, tf.float32), [[1, 2]] * 2)
     share = place - tf.floor(place)
