@@ -54,7 +54,7 @@ class GridMaps(OnGrid):
         self.grid = collections.Counter(grid for _, grid in found).most_common(1)[0][0]
         fields = [own for field, grid in found if grid == self.grid for own in _levels(field, grid)]
         self.unused = tuple(str(field.name) for field, grid in found if grid != self.grid)
-        self._whole = {field.name: field for field, grid in found if grid == self.grid}
+        self._whole = {str(field.name): field for field, grid in found if grid == self.grid}
         self.channels = {field.name: _channel(field) for field in fields}
         with grids.naming(self.label):
             self._fields, self._steps = grids.in_steps(
