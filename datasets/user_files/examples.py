@@ -21,6 +21,9 @@ from deepsphere_tf.tasks import Examples
 
 _VALUES_A_PART = 2**22
 
+Read = Callable[[tuple[Path, ...], int], np.ndarray]
+"""From files and a step to its map."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Reader:
@@ -42,34 +45,43 @@ class Reader:
     def __call__(self, part: list[Item]) -> Examples:
         with contextlib.ExitStack() as stack:
             opened = functools.cache(lambda p, **how: stack.enter_context(self.opener(p, **how)))
-            return [example for item in part for example in self._examples(item, opened)]
+            read = functools.partial(self._maps, opened)
+            # A step of a series is in the history or the target of several examples.
+            read_step = functools.cache(read) if self.job == "forecast" else read
+            return [each for item in part for each in self._examples(item, opened, read_step)]
 
-    def _examples(self, item: Item, opened: Callable[..., maps.Maps]) -> Iterator[tuple[str, dict]]:
+    def _examples(
+        self, item: Item, opened: Callable[..., maps.Maps], read: Read
+    ) -> Iterator[tuple[str, dict]]:
         """One for each view, unless it has no input or no target."""
         name, width = ascii(f"{item.name}:{item.time or item.step}")[1:-1], len(self.layout.names)
         rng = np.random.default_rng(zlib.crc32(name.encode()))
         for view in range(self.views if item.split == "train" else 1):
             if view:
                 opened(item.paths).rotation = Rotation.random(rng=rng).as_matrix()
-            inputs = self.layout.stacked([self._maps(opened, own) for own in (item, *item.earlier)])
-            target = self._target(item, inputs, opened)
+            inputs = self.layout.stacked(
+                [read(own.paths, own.step) for own in (item, *item.earlier)]
+            )
+            target = self._target(item, inputs, opened, read)
             latest = target[:, :width] if self.job == "forecast" else target
             if not (np.isnan(inputs[:, :width]).all() or np.isnan(latest).all()):
                 yield f"{name}:{item.step}:{view}", {"maps": inputs, "target": target, "id": name}
 
-    def _maps(self, opened: Callable[..., maps.Maps], item: Item) -> np.ndarray:
-        file = opened(item.paths)
-        inputs = file.read(self.layout.sampling, file.matched(self.layout), item.step)
+    def _maps(
+        self, opened: Callable[..., maps.Maps], paths: tuple[Path, ...], step: int
+    ) -> np.ndarray:
+        file = opened(paths)
+        inputs = file.read(self.layout.sampling, file.matched(self.layout), step)
         if (abs(inputs) > 1e29).any():
             raise ValueError(f"{file.label}: expected values below 1e29. Use a larger unit.")
         return inputs.astype(np.float32)
 
     def _target(
-        self, item: Item, inputs: np.ndarray, opened: Callable[..., maps.Maps]
+        self, item: Item, inputs: np.ndarray, opened: Callable[..., maps.Maps], read: Read
     ) -> np.ndarray:
         """Where there is no input, there is nothing to learn."""
         if self.job == "forecast":
-            later = self.layout.stacked([self._maps(opened, own) for own in item.target])
+            later = self.layout.stacked([read(own.paths, own.step) for own in item.target])
             gaps = np.isnan(inputs[:, : len(self.layout.channels)])
             return np.where(np.tile(gaps, self.layout.history), np.float32(np.nan), later)
         if self.job == "segment":

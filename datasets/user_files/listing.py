@@ -115,9 +115,7 @@ def _by_folders(paths: tuple[Path, ...], root: Path, job: str) -> Item:
 
 
 def _split_of(relative: Path) -> str | None:
-    """Of several that its folders name, the one held out most."""
-    named = {SPLITS.get(folder.lower()) for folder in relative.parent.parts}
-    return next((split for split in ("test", "validation", "train") if split in named), None)
+    return archives.held_out_most({SPLITS.get(folder.lower()) for folder in relative.parent.parts})
 
 
 def _from_table(
@@ -132,7 +130,7 @@ def _from_table(
     groups = table.text("group") if "group" in table else absent
     if (repeated := pd.DataFrame({"file": paths, "time": times}).duplicated().to_numpy()).any():
         raise table.error("file", repeated, "it is listed twice")
-    relatives = [path.relative_to(root) if path.is_relative_to(root) else path for path in paths]
+    relatives = [path.relative_to(root) for path in paths]
     rows = zip(paths, relatives, _splits(table, relatives), groups, times, targets, strict=True)
     items = [
         Item((path,), relative.as_posix(), split, group or None, time, target)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import collections
 import contextlib
 import dataclasses
 from collections.abc import Iterator
@@ -29,6 +30,8 @@ class Reading:
     layout: maps.Layout
     channels: list[maps.Channel]
     request: Request
+    has_namesake: bool
+    """Whether another input has the same name, but for its ending."""
     _warned: set[str] = dataclasses.field(default_factory=set)
 
     def inputs(self, step: int) -> np.ndarray:
@@ -95,6 +98,7 @@ class Answering(Task):
     def predict(self, request: Request) -> pd.DataFrame:
         """Files with other variables of the same times get one answer, under the first's name."""
         self._together = {paths[0]: paths for paths in maps.together(request.inputs)}
+        self._stems = collections.Counter(map(maps.stem, self._together))
         protected = [*request.protected, *request.inputs]
         return self._predict(
             dataclasses.replace(request, inputs=list(self._together), protected=protected)
@@ -120,7 +124,7 @@ class Answering(Task):
             if maps.form_of(path) == "array" and file.kind == "sky" and "ordering" not in given:
                 _check_ordering(path, ordering)
             channels = file.matched(layout, self._variables(file, layout, given))
-            yield Reading(file, layout, channels, request)
+            yield Reading(file, layout, channels, request, self._stems[maps.stem(path)] > 1)
 
     @abc.abstractmethod
     def _answer(self, reading: Reading, path: Path) -> Rows: ...
@@ -145,9 +149,9 @@ def result_path(reading: Reading, path: Path, word: str) -> Path:
     if request.output:
         one_of("the ending of --output", request.output.suffix.lower(), reading.file.endings)
         return request.path_for(request.output, path)
-    own = Path(f"{maps.stem(path)}_{word}{ending}")
-    alone = [maps.stem(other) for other in request.inputs].count(maps.stem(path)) == 1
-    return request.writable(own) if alone else request.path_for(Path(word + ending), path)
+    if reading.has_namesake:
+        return request.path_for(Path(word + ending), path)
+    return request.writable(Path(f"{maps.stem(path)}_{word}{ending}"))
 
 
 def _is_of(kind: str, file: Path) -> bool:

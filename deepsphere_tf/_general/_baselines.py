@@ -11,7 +11,7 @@ from scipy import sparse
 
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Healpix, Sampling
-from deepsphere_tf.tasks import Builder, Task
+from deepsphere_tf.tasks import Builder, Task, centre_and_spread
 
 _MOST_EXAMPLES = 4000
 _SMOOTHING_STEPS = (1, 3, 12)
@@ -76,8 +76,8 @@ def held_out_errors(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _design(rows: np.ndarray, like: np.ndarray) -> np.ndarray:
-    spread = np.where(np.ptp(like, axis=0), like.std(axis=0), 1)
-    return np.column_stack([(rows - like.mean(axis=0)) / spread, np.ones(len(rows))])
+    centre, spread = centre_and_spread(like)
+    return np.column_stack([(rows - centre) / spread, np.ones(len(rows))])
 
 
 def _solver(x: np.ndarray) -> np.ndarray:

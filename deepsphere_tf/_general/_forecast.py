@@ -113,7 +113,8 @@ class Forecast(Job):
         return scores, figure
 
     def _predict(self, request: Request) -> pd.DataFrame:
-        others = request.inputs if request.metadata["layout"]["history"] > 1 else []
+        spread = request.metadata["layout"]["history"] > 1 and len(request.inputs) > 1
+        others = request.inputs if spread else []
         self._series = series_by_folder(others, lambda path: self._reading(path, request))
         return super()._predict(request)
 

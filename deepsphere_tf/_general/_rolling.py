@@ -96,12 +96,13 @@ class Rolling:
         for step in self._starts:
             first, earlier = self._read(step), (self._readers[t]() for t in self._earlier(step))
             state = self._layout.stacked([first, *earlier])
+            start = file.values(as_stored, step)
             for _ in range(self._count):
                 state = self._reading.applied(state)
                 self._latest = state[:, : len(channels)]
                 # Only the change is regridded, so detail below the model's pixels stays.
                 change = file.placed(self._latest - first, self._layout.sampling, step, channels)
-                values = file.values(as_stored, step) + change / factors
+                values = start + change / factors
                 yield {name: values[:, n] for name, n in self._targets.items()}
 
 

@@ -12,7 +12,7 @@ import os
 import posixpath
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -77,7 +77,7 @@ class Member:
                 f"{self.label} lies among the test files, but is listed for {listed}. "
                 "Move the file, or correct the list."
             )
-        return listed or next((n for n in ("test", "validation", "train") if n in named), None)
+        return listed or held_out_most(named)
 
     def digest(self) -> bytes:
         """Equal for copies, however they are packed."""
@@ -121,6 +121,11 @@ class Member:
     def read(self, limit: int | None = None) -> bytes:
         with self.open(limit) as stream:
             return stream.read()
+
+
+def held_out_most(splits: Container[str | None]) -> str | None:
+    """Of the splits that a file's folders name, the one that counts."""
+    return next((split for split in ("test", "validation", "train") if split in splits), None)
 
 
 def walk(

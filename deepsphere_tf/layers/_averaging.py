@@ -62,8 +62,7 @@ class Averaging(SphericalLayer):
 
     def _mean(self, maps: tf.Tensor, recipe: tuple, spin: int) -> tf.Tensor:
         if (recipe, spin) not in self._operators:
-            dtype = "float64" if self.compute_dtype == "float64" else "float32"
-            chain = _sparse.averaging(self.sampling, self.target, recipe, spin, dtype)
+            chain = _sparse.averaging(self.sampling, self.target, recipe, spin, self._precise_dtype)
             self._operators[recipe, spin] = chain
         rows = _pairs.to_rows(maps) if spin else swap_batch_and_pixels(maps)
         rows = self._operators[recipe, spin](tf.reshape(rows, (rows.shape[0], -1)))

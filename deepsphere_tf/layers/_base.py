@@ -47,6 +47,11 @@ class SphericalLayer(keras.layers.Layer):
         """Where the input's pixels lie."""
         return self.sampling
 
+    @property
+    def _precise_dtype(self) -> str:
+        """Sparse products and batch statistics have no half precision."""
+        return "float64" if self.compute_dtype == "float64" else "float32"
+
     def _check(self, shape: Shape) -> None:
         check_maps(self.input_sampling, shape, self._channels)
 

@@ -52,8 +52,3 @@ class GraphLayer(SphericalLayer):
 
     def _make_operator(self) -> _sparse.Operator:
         raise NotImplementedError
-
-    @property
-    def _precise_dtype(self) -> str:
-        """Sparse products and batch statistics have no half precision."""
-        return "float64" if self.compute_dtype == "float64" else "float32"

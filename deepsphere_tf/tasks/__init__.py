@@ -1,5 +1,6 @@
 """Training, scoring and applying models: the zoo's, and those of your own tasks and data sets."""
 
+from deepsphere_tf.tasks._baselines import centre_and_spread as centre_and_spread
 from deepsphere_tf.tasks._baselines import classification_scores as classification_scores
 from deepsphere_tf.tasks._baselines import linear_discriminant as linear_discriminant
 from deepsphere_tf.tasks._builder import SPLITS as SPLITS

@@ -5,14 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 
+def centre_and_spread(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column. A constant one has the spread 1."""
+    return features.mean(axis=0), np.where(np.ptp(features, axis=0), features.std(axis=0), 1)
+
+
 def linear_discriminant(
     features: np.ndarray, labels: np.ndarray, count: int = 0
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Fit Fisher's discriminant with equal priors. The result maps features to class scores."""
-    centre, spread = (
-        features.mean(axis=0),
-        np.where(np.ptp(features, axis=0), features.std(axis=0), 1),
-    )
+    centre, spread = centre_and_spread(features)
     scaled = (features - centre) / spread
     classes = np.arange(max(count, labels.max() + 1))
     members = labels[:, None] == classes

@@ -12,6 +12,7 @@ import xarray
 import deepsphere_tf as ds
 
 SMALL = ["--data-dir", "tfds", "--set", "order=1"]
+BY_PIXEL = ["--set", "epochs=12", "--set", "batch_size=2", "--set", "filters=[8]", *SMALL]
 
 
 def scores(run):
@@ -54,18 +55,7 @@ def test_a_sky_is_told_its_positions_only_if_they_matter(tmp_path):
 @pytest.mark.slow
 def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     own_files.weather(60).drop_isel(time=[9]).to_netcdf("fields.nc")
-    settings = [
-        "--set",
-        "data.lead=12h",
-        "--set",
-        "epochs=12",
-        "--set",
-        "batch_size=2",
-        "--set",
-        "filters=[8]",
-        *SMALL,
-    ]
-    command("train", "forecast", "--source", "fields.nc", *settings)
+    command("train", "forecast", "--source", "fields.nc", "--set", "data.lead=12h", *BY_PIXEL)
     found = scores("runs/forecast")
     assert found["model"]["msl_rmse"] < 0.3 * found["persistence"]["msl_rmse"]
 
@@ -99,19 +89,7 @@ def test_segment_finds_events_and_a_later_run_starts_from_it(command):
     fields.to_netcdf("fields.nc")
     events.to_csv("lows.csv")
     data = ["--source", "fields.nc", "--set", "data.target=lows.csv", "--set", "data.radius=12deg"]
-    words = [
-        "train",
-        "segment",
-        *data,
-        "--set",
-        "epochs=12",
-        "--set",
-        "batch_size=2",
-        "--set",
-        "filters=[8]",
-        *SMALL,
-    ]
-    command(*words)
+    command("train", "segment", *data, *BY_PIXEL)
     assert (first := scores("runs/segment")["model"]["average_precision"]) > 0.85
 
     fields, events = own_files.lows(2, seed=1)

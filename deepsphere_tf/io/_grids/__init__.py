@@ -5,12 +5,18 @@ from deepsphere_tf.io._grids._files import GridFile, open_file, seekable
 from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._pairs import frames_of, true_frames
 from deepsphere_tf.io._grids._plain import as_field
-from deepsphere_tf.io._grids._regrid import flattened, from_grid, to_grid
+from deepsphere_tf.io._grids._regrid import flattened, from_grid, split_pair, to_grid
 from deepsphere_tf.io._grids._series import Series, Steps, in_steps
 from deepsphere_tf.io._grids._stored import naming, parsing
 from deepsphere_tf.io._grids._units import conversion, stated_units
 from deepsphere_tf.io._grids._values import VERSIONS, decoded
-from deepsphere_tf.io._grids._weights import Regridder, geometry_of, onto_grid, onto_sampling
+from deepsphere_tf.io._grids._weights import (
+    Regridder,
+    geometry_of,
+    one_each,
+    onto_grid,
+    onto_sampling,
+)
 from deepsphere_tf.io._grids._writer import Output, writing
 from deepsphere_tf.io._grids._zarr import is_zarr, through_netcdf
 
@@ -33,11 +39,13 @@ __all__ = [
     "is_time",
     "is_zarr",
     "naming",
+    "one_each",
     "onto_grid",
     "onto_sampling",
     "open_file",
     "parsing",
     "seekable",
+    "split_pair",
     "stated_units",
     "through_netcdf",
     "to_grid",

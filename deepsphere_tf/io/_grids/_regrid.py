@@ -127,7 +127,7 @@ def to_grid(
     if spin:
         own = frames(sampling.lat, sampling.lon)
         regridder = onto_grid(sampling, grid).turning(own, _pairs.true_frames(grid), spin)
-        gridded = _split(regridder(decoded(given) + 1j * decoded(north)))
+        gridded = split_pair(regridder(decoded(given) + 1j * decoded(north)))
         leading, coords = ["component", *leading], coords | {"component": _pairs.COMPONENTS}
     else:
         whole = given.dtype.kind in "iub"
@@ -190,10 +190,11 @@ def _pair_from_grid(
     sources = _pairs.frames_of(east, grid) if named else _pairs.true_frames(grid)
     targets = frames(sampling.lat, sampling.lon)
     regridder = onto_sampling(grid, sampling, average).turning(sources, targets, spin)
-    return _split(_in_blocks([east, north], grid, lambda x, y: regridder(a * x + 1j * b * y)))
+    return split_pair(_in_blocks([east, north], grid, lambda x, y: regridder(a * x + 1j * b * y)))
 
 
-def _split(pair: np.ndarray) -> np.ndarray:
+def split_pair(pair: np.ndarray) -> np.ndarray:
+    """Complex values as `(2, ...)`. Where either part is missing, both are."""
     return np.where(np.isnan(pair), np.nan, [pair.real, pair.imag])
 
 

@@ -85,7 +85,7 @@ def onto_sampling(grid: Grid, sampling: Sampling, average: bool | None = None) -
     """From a grid's points, flattened. By default, a much finer grid is averaged by area."""
     geometry = geometry_of(grid)
     weights, nearest = geometry.interpolation(sampling)
-    votes = _one_each(nearest, weights.shape[1])
+    votes = one_each(nearest, weights.shape[1])
     cells = np.pi / 3 / sampling.effective_nside**2 / max(1e-20, geometry.cell_area)
     if average and isinstance(sampling, Points):
         raise ValueError(f"Expected pixels to average over. Received {sampling}, which has none.")
@@ -105,7 +105,7 @@ def onto_grid(sampling: Sampling, grid: Grid, labels: bool = False) -> Regridder
     placed = ~np.isnan(directions).any(axis=1)
     directions[~placed] = 0, 0, 1
     if labels:
-        votes = _one_each(np.where(placed, sampling.nearest(directions), -1), sampling.size)
+        votes = one_each(np.where(placed, sampling.nearest(directions), -1), sampling.size)
         return Regridder(votes, votes, grid.shape)
     parts = [
         sampling.interpolation(d) for d in np.array_split(directions, 1 + len(placed) // 2**16)
@@ -115,10 +115,11 @@ def onto_grid(sampling: Sampling, grid: Grid, labels: bool = False) -> Regridder
     entries = shares.ravel(), pixels.ravel(), starts
     weights = sparse.csr_array(entries, (len(pixels), sampling.size))
     nearest = pixels[np.arange(len(pixels)), shares.argmax(axis=1)]
-    return Regridder(weights, _one_each(np.where(placed, nearest, -1), sampling.size), grid.shape)
+    return Regridder(weights, one_each(np.where(placed, nearest, -1), sampling.size), grid.shape)
 
 
-def _one_each(sources: np.ndarray, count: int) -> sparse.csr_array:
+def one_each(sources: np.ndarray, count: int) -> sparse.csr_array:
+    """The matrix by which each target takes one of `count` sources, or none for -1."""
     targets = np.flatnonzero(sources >= 0)
     entries = np.ones(len(targets)), (targets, sources[targets])
     return sparse.csr_array(entries, (len(sources), count))

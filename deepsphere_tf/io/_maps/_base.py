@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from deepsphere_tf.io._grids import Output, Regridder, naming
+from deepsphere_tf.io._grids import Output, Regridder, naming, one_each, split_pair
 from deepsphere_tf.io._maps._channels import Channel, Layout, found_in, to_unit
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.samplings import Sampling, frames
@@ -146,7 +146,7 @@ class Maps(abc.ABC):
             ends = [self._frames(channels[n], step), frames(sampling.lat, sampling.lon)]
             turning = regridder.turning(ends[back], ends[not back], channels[n].spin)
             pair = turning(values[:, n] + 1j * values[:, n + 1]).ravel()
-            moved[:, n : n + 2] = np.where(np.isnan(pair), np.nan, [pair.real, pair.imag]).T
+            moved[:, n : n + 2] = split_pair(pair).T
         return moved
 
     @abc.abstractmethod
@@ -174,6 +174,5 @@ def pooling(bins: np.ndarray, pixels: int) -> Regridder:
 
 def spreading(bins: np.ndarray, pixels: int) -> Regridder:
     """Each point takes the value of its pixel."""
-    points = np.flatnonzero(bins >= 0)
-    copies = sparse.csr_array((np.ones(len(points)), (points, bins[points])), (len(bins), pixels))
+    copies = one_each(bins, pixels)
     return Regridder(copies, copies, bins.shape)

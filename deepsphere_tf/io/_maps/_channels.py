@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import json
 import re
 import types
 import warnings
@@ -67,7 +68,7 @@ class Layout:
 
     @functools.cached_property
     def sampling(self) -> Sampling:
-        return Sampling.from_config(self.pixels)
+        return _sampling(json.dumps(self.pixels))
 
     def new_maps(self, lead: Lead) -> int:
         """How many maps of its history are not known yet, a lead later."""
@@ -90,13 +91,19 @@ class Layout:
         return tuple(channel.spin for channel in self.channels)
 
 
+@functools.lru_cache(maxsize=2)
+def _sampling(config: str) -> Sampling:
+    """One for all copies of a layout, since it keeps its areas, its tree and its parents."""
+    return Sampling.from_config(json.loads(config))
+
+
 def names(given: str | Sequence[str]) -> list[str]:
     """The names in a list, or in text such as msl,vo."""
     words = given if isinstance(given, list | tuple) else str(given).strip("[]").split(",")
     return list(dict.fromkeys(word.strip() for word in words if word.strip()))
 
 
-def with_spins(channels: Sequence[Channel], spins: Sequence[int] = (1, 2)) -> list[Channel]:
+def with_spins(channels: Sequence[Channel], spins: Sequence[int]) -> list[Channel]:
     """The channels, with winds and polarisation marked, and each pair put side by side."""
     pairs = {
         first.name: ([first, second], spin)

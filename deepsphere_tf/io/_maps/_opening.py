@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -23,6 +22,7 @@ from deepsphere_tf.io._maps._panorama import PICTURE_ENDINGS, PanoramaMaps
 from deepsphere_tf.io._maps._sky import SkyMaps, roughness
 from deepsphere_tf.io._maps._table import TableMaps
 from deepsphere_tf.io._meshes import MESH_SUFFIXES
+from deepsphere_tf.io._skies import is_whole_sky
 
 _EVIDENT = 0.95  # How much less neighbours must differ in one ordering than in the other.
 _ENDINGS = {
@@ -37,7 +37,8 @@ _ENDINGS = {
 
 def form_of(path: Path) -> str | None:
     """The kind of maps that a file has, going by its ending. An `array` is a sky or a panorama."""
-    return next((form for form, endings in _ENDINGS.items() if _ending(path) in endings), None)
+    ending = _ending(path)
+    return next((form for form, endings in _ENDINGS.items() if ending in endings), None)
 
 
 def stem(path: Path) -> str:
@@ -69,7 +70,7 @@ def open_maps(
     if form == "array":
         with archives.single(path).open() as stream:
             array = read_npy(stream, str(path))
-        is_sky = array.ndim < 3 and any(n == 12 * math.isqrt(n // 12) ** 2 for n in array.shape)
+        is_sky = array.ndim < 3 and any(map(is_whole_sky, array.shape))
         # 48 by 96 is a panorama, though 48 pixels are also a sky.
         is_wide = array.ndim == 2 and 1 < array.shape[1] / max(1, len(array)) <= 3
         form = "panorama" if array.ndim > 1 and (is_wide or not is_sky) else "sky"

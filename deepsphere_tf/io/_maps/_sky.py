@@ -8,7 +8,6 @@ from pathlib import Path
 
 import healpy
 import numpy as np
-from scipy import stats
 
 from deepsphere_tf._support import replacing
 from deepsphere_tf.io._grids import Regridder
@@ -81,6 +80,8 @@ class SkyMaps(Maps):
 
 def roughness(path: Path) -> np.ndarray:
     """How much neighbours differ in rank if an array is in RING order, and if it is NESTED."""
+    from scipy import stats  # Slow to import, and few need it.
+
     values, sky = read_healpix(path, nest=False)
     if sky.nside & (sky.nside - 1):
         return np.array([0, 1])

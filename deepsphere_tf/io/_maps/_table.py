@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from deepsphere_tf._support import write_text
 from deepsphere_tf.io import _tables as tables
@@ -37,14 +36,13 @@ class TableMaps(Maps):
         self.label = str(path)
         self._table, self._lat, self._lon = table, *_ = tables.read_places(path)
         self._rows = [np.arange(len(self._lat))]
+        times = table.times("time") if "time" in table else np.zeros(len(self._lat))
         if "time" in table:
-            by_time = pd.Series(self._rows[0]).groupby(table.times("time")).indices
+            by_time = pd.Series(self._rows[0]).groupby(times).indices
             self.times, self._rows, self.steps = list(by_time), list(by_time.values()), len(by_time)
         if "split" in table:
             words = pd.Series(table.text("split"))
-            first = words.groupby(table.times("time") if self.times else 0 * self._lat).transform(
-                "first"
-            )
+            first = words.groupby(times).transform("first")
             if (wrong := (words != first).to_numpy()).any():
                 raise table.error("split", wrong, "expected one split for all rows of a time")
             self.splits = [words[rows[0]] for rows in self._rows]
@@ -122,9 +120,10 @@ class TableMaps(Maps):
 
     def _bins(self, sampling: Sampling, step: int) -> np.ndarray:
         xyz = to_xyz(self._lat[self._rows[step]], self._lon[self._rows[step]])
+        nearest = sampling.nearest(xyz)
         if not isinstance(sampling, Points):
-            return sampling.nearest(xyz)
-        distances, nearest = KDTree(sampling.xyz).query(xyz)
+            return nearest
+        distances = np.linalg.norm(sampling.xyz[nearest] - xyz, axis=1)
         return np.where(distances < _SAME_PLACE, nearest, -1)
 
     def _onto(self, sampling: Sampling, step: int) -> Regridder:

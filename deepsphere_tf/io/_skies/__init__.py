@@ -3,6 +3,7 @@
 from deepsphere_tf.io._skies._files import UnknownOrderingError
 from deepsphere_tf.io._skies._reading import read_healpix
 from deepsphere_tf.io._skies._sky import frame_letter
+from deepsphere_tf.io._skies._stored import is_whole_sky
 from deepsphere_tf.io._skies._writing import write_healpix
 
-__all__ = ["UnknownOrderingError", "frame_letter", "read_healpix", "write_healpix"]
+__all__ = ["UnknownOrderingError", "frame_letter", "is_whole_sky", "read_healpix", "write_healpix"]

@@ -47,10 +47,7 @@ def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np
         others = [
             one_of(f"a column of {path}", _text.column_name(name), others) for name in columns
         ]
-    table = without_totals(table.without_comments("lat", "lon", *others))
-    if table.cells.empty:
-        raise ValueError(f"{path}: expected points. Found only comments and totals.")
-    lat, lon = _degrees(table, "lat", 90), _degrees(table, "lon", 360)
+    table, lat, lon = _placed(table, path, others)
     try:
         values = [channel(table, name) for name in others]
     except ValueError as error:
@@ -70,7 +67,14 @@ def read_places(path: StrPath) -> tuple[_text.Table, np.ndarray, np.ndarray]:
     except _text.NotATableError:
         names = names | {"dec": "lat", "ra": "lon"}
         table = _text.read_table(member, ["lat", "lon"], names, every_column=False)
-    table = without_totals(table.without_comments("lat", "lon"))
+    return _placed(table, path, [])
+
+
+def _placed(
+    table: _text.Table, path: StrPath, numeric: Sequence[str]
+) -> tuple[_text.Table, np.ndarray, np.ndarray]:
+    """The rows that are points, and their positions."""
+    table = without_totals(table.without_comments("lat", "lon", *numeric))
     if table.cells.empty:
         raise ValueError(f"{path}: expected points. Found only comments and totals.")
     return table, _degrees(table, "lat", 90), _degrees(table, "lon", 360)
