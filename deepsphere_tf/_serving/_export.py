@@ -54,10 +54,12 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
 
     archive = keras.export.ExportArchive()
     archive.track(served)
-    with _sparse.exporting():
+    with _sparse.exporting() as matrices:
         endpoint = tf.function(serve, autograph=False)
         signature = endpoint.get_concrete_function(**inputs)
         archive.add_endpoint("serving_default", endpoint)
+        for matrix in matrices:
+            archive.track(matrix)
 
         def write(staging: Path) -> None:
             archive.write_out(str(staging), verbose=False)

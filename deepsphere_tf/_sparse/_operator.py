@@ -10,7 +10,8 @@ import tensorflow as tf
 from scipy import sparse
 
 from deepsphere_tf._sparse._slicing import in_packets, in_slices
-from deepsphere_tf._sparse._tracing import exported_variables, under_xla, with_gradient
+from deepsphere_tf._sparse._stored import StoredMatrix
+from deepsphere_tf._sparse._tracing import exported_matrices, under_xla, with_gradient
 
 PRODUCTS = ("auto", "csr", "gather", "sparse_dense_matmul")
 
@@ -31,7 +32,7 @@ def resolve(product: str) -> str:
     """The product to use here. XLA has no sparse kernel, and TF Serving has no XLA."""
     if under_xla():
         return "gather"
-    if product == "auto" or (product == "gather" and exported_variables() is not None):
+    if product == "auto" or (product == "gather" and exported_matrices() is not None):
         return "csr"
     return product
 
@@ -105,7 +106,7 @@ class Operator:
             return in_packets(lambda padded: recurrence(multiply, padded), columns, packet)
 
         precise = [tf.cast(x, self.dtype) for x in inputs]
-        if exported_variables() is None:
+        if exported_matrices() is None:
             # An outer tape would differentiate the loop over slices, which TensorFlow cannot.
             precise = list(map(tf.stop_gradient, precise))
         if product == "gather":
@@ -126,18 +127,13 @@ class Operator:
         return lambda x: tf.raw_ops.SparseMatrixMatMul(a=matrix, b=x)
 
     def _current_tensor(self) -> tf.SparseTensor:
-        exported = exported_variables()
+        exported = exported_matrices()
         if exported is None:
             return self._tensor
         if self not in exported:
             with tf.init_scope():
-                narrow = "uint16" if max(self.shape) <= 2**16 else "uint32"
-                exported[self] = [
-                    tf.Variable(tf.cast(self._tensor.indices, narrow), False, name="indices"),
-                    tf.Variable(self._tensor.values, False, name="values"),
-                ]
-        indices, values = exported[self]
-        return tf.SparseTensor(tf.cast(indices, tf.int64), values.value(), self.shape)
+                exported[self] = StoredMatrix(*self._triplets())
+        return tf.SparseTensor(*exported[self].entries(), self.shape)
 
     def _triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         with tf.init_scope():

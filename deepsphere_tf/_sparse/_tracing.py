@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import tensorflow as tf
 
-_EXPORTED: contextvars.ContextVar[dict[object, list[tf.Variable]] | None] = contextvars.ContextVar(
+from deepsphere_tf._sparse._stored import StoredMatrix
+
+_EXPORTED: contextvars.ContextVar[dict[object, StoredMatrix] | None] = contextvars.ContextVar(
     "exported", default=None
 )
 
 
 @contextlib.contextmanager
-def exporting() -> Iterator[None]:
-    """Trace for a SavedModel: operators go into variables, as a graph holds only 2 GB."""
-    token = _EXPORTED.set({})
+def exporting() -> Iterator[Collection[StoredMatrix]]:
+    """Trace for a SavedModel, which must track the matrices that gather in what this gives."""
+    matrices: dict[object, StoredMatrix] = {}
+    token = _EXPORTED.set(matrices)
     try:
-        yield
+        yield matrices.values()
     finally:
         _EXPORTED.reset(token)
 
 
-def exported_variables() -> dict[object, list[tf.Variable]] | None:
-    """Each operator's variables in the SavedModel being traced, or None if there is none."""
+def exported_matrices() -> dict[object, StoredMatrix] | None:
+    """Each operator's matrix in the SavedModel being traced, or None if there is none."""
     return _EXPORTED.get()
 
 
@@ -36,6 +39,6 @@ def under_xla() -> bool:
 
 def with_gradient(function: Callable[..., tuple], *inputs: tf.Tensor) -> Any:
     """Call a function that returns its value and its gradient function."""
-    if exported_variables() is not None:
+    if exported_matrices() is not None:
         return function(*inputs)[0]
     return tf.custom_gradient(function)(*inputs)

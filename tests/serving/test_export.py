@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import ROOT, SAMPLINGS, Subclassed, noise, python, unchecked_session
+from helpers import ROOT, Subclassed, noise, python, unchecked_session
 from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow_serving.apis import prediction_log_pb2
 
@@ -126,12 +126,15 @@ def test_batch_norm_is_folded_where_nothing_else_reads_it(style, blocks, tmp_pat
         assert np.allclose(output, model(batch), rtol=1e-4, atol=1e-3)
 
 
-def test_a_shared_graph_is_stored_once_and_in_variables(tmp_path):
-    model = ds.networks.unet(SAMPLINGS["points"], 1, 1, [(2, 2, 2)])
-    variables = tf.train.list_variables(str(ds.export(model, tmp_path) / "variables" / "variables"))
-    entries = model.layers[1].graph.laplacian.nnz
-    assert sorted(shape for _, shape in variables if entries in shape) == [[entries], [entries, 2]]
-    assert np.isfinite(model(noise(1, 83, 1))).all()
+def test_a_shared_graph_is_stored_once_and_compressed(tmp_path, monkeypatch):
+    monkeypatch.setattr(ds._sparse._stored, "_CHUNK", 9973)
+    model, maps = ds.networks.unet(ds.Healpix(16), 1, 1, [(2, 2, 2)]), noise(1, 3072, 1)
+    version = ds.export(model, tmp_path)
+    stored = sum(file.stat().st_size for file in (version / "variables").iterdir())
+    assert stored < 2 * model.layers[1].graph.laplacian.nnz  # Plainly, an entry takes 8 bytes.
+    first, second = (tf.saved_model.load(version) for _ in range(2))
+    del first
+    assert np.allclose(second.serving_default(maps=maps)["outputs"], model(maps), atol=1e-6)
 
 
 def test_keras_own_export_works_too(tmp_path):
