@@ -122,6 +122,11 @@ def apply(layer, x, weights, training):
             return tf.stack([mean + std * value, std * tf.exp(log_std)], 2)
         case ds.layers.Screen():
             return x
+        case ds.layers.HighPass():
+            xyz, root = layer.sampling.xyz, layer.sampling.areas[:, None] ** 0.5
+            powers = [p for p in np.ndindex(*[layer.degree] * 3) if sum(p) < layer.degree]
+            basis = np.prod(xyz[:, None] ** np.array(powers), axis=2)
+            return x - tf.matmul(basis @ np.linalg.pinv(root * basis, 1e-10) * root.T, x)
         case ds.layers.Smoothing():
             return smooth(layer, x)
         case ds.layers.SpinConv():

@@ -94,6 +94,7 @@ def with_directions(number, graph, filters, order):
     sphere, spin = graph.sampling, 1 + number // 3 % 2
     x = maps = keras.Input((sphere.size, 2), dtype=keras.config.dtype_policy().variable_dtype)
     for layer in [
+        ds.layers.HighPass(sphere, 2),
         ds.layers.Gradient(graph, spin, "edge"),
         ds.layers.SpinConv(graph, filters[0], order, spin),
         ds.layers.SpinNorm(sphere),

@@ -10,6 +10,7 @@ from deepsphere_tf.layers._conv import GraphConv
 from deepsphere_tf.layers._derivatives import Divergence, Gradient
 from deepsphere_tf.layers._directions import Directions
 from deepsphere_tf.layers._estimates import Estimates
+from deepsphere_tf.layers._high_pass import HighPass
 from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize
 from deepsphere_tf.layers._inputs import Screen as Screen
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
@@ -24,6 +25,7 @@ __all__ = [
     "Gradient",
     "GraphBlock",
     "GraphConv",
+    "HighPass",
     "MaxPool",
     "PixelEmbedding",
     "Smoothing",

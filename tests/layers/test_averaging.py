@@ -1,4 +1,4 @@
-"""Smoothing, against healpy's."""
+"""Smoothing and the high pass, against healpy's."""
 
 import healpy
 import keras
@@ -64,3 +64,13 @@ def test_smooth_pooling_makes_a_network_more_equivariant():
         outputs = model(np.array(maps), training=True).numpy()
         spreads.append(error(outputs, outputs.mean(axis=0)))
     assert spreads[1] < 0.75 * spreads[0]
+
+
+def test_the_high_pass_removes_the_low_degrees_and_on_a_mask_the_dipole():
+    alm = smooth_sky()[0]
+    whole, high = (healpy.alm2map(a, 32) for a in (alm, healpy.almxfl(alm, np.arange(13) >= 5)))
+    assert error(ds.layers.HighPass(SKY, 5)(whole[None, :, None])[0, :, 0], high) < 1e-3
+    seen = SKY.xyz @ [0.6, 0, 0.8] > 0.5
+    expected = healpy.remove_dipole(np.where(seen, whole, healpy.UNSEEN))[seen]
+    layer = ds.layers.HighPass(ds.Healpix(32, False, np.flatnonzero(seen)), 2)
+    assert error(layer(whole[None, seen, None])[0, :, 0], expected) < 1e-5

@@ -21,6 +21,7 @@ LAYERS = {
     "Divergence": lambda s: ds.layers.Divergence(ds.Graph(s, 6), unit="edge"),
     "Directions": lambda s: ds.layers.Directions(ds.Graph(s, 6), 2),
     "Smoothing": lambda s: ds.layers.Smoothing(s, [20, 70]),
+    "HighPass": lambda s: ds.layers.HighPass(s, 2),
     "MaxPool": ds.layers.MaxPool,
     "AveragePool": lambda s: ds.layers.AveragePool(s, spins=(1, 1)),
     "Unpool": ds.layers.Unpool,
