@@ -22,7 +22,7 @@ from deepsphere_tf.datasets.user_files.listing import Item, listed
 from deepsphere_tf.datasets.user_files.options import Options
 from deepsphere_tf.datasets.user_files.pairs import paired, usual_step
 from deepsphere_tf.datasets.user_files.splitting import with_splits
-from deepsphere_tf.datasets.user_files.statistics import label_areas, statistics_of
+from deepsphere_tf.datasets.user_files.statistics import counting, statistics_of
 from deepsphere_tf.datasets.user_files.survey import Survey, layout_for, surveyed
 from deepsphere_tf.io import maps
 from deepsphere_tf.tasks import Builder, array
@@ -139,11 +139,16 @@ class UserFiles(Builder):
         if not all(sizes.values()):
             raise ValueError(f"{self.source}: {_EMPTY}")
         first = "train" if "train" in sizes else next(iter(sizes))
-        found["statistics"] = statistics_of(self._stream(first), job, layout)
-        if job in ("classify", "segment"):
-            areas = layout.sampling.areas if job == "segment" else np.ones(1)
-            totals = {split: label_areas(self._stream(split), areas) for split in sizes}
-            self._count_classes(totals[first], set().union(*totals.values()))
+        if job not in ("classify", "segment"):
+            found["statistics"] = statistics_of(self._stream(first), job, layout)
+            return
+        areas = layout.sampling.areas if job == "segment" else np.ones(1)
+        totals = {split: collections.Counter[int]() for split in sizes}
+        streams = {split: counting(self._stream(split), areas, totals[split]) for split in sizes}
+        found["statistics"] = statistics_of(streams.pop(first), job, layout)
+        for stream in streams.values():
+            collections.deque(stream, maxlen=0)
+        self._count_classes(totals[first], set().union(*totals.values()))
 
     def _count_classes(self, trained: collections.Counter[int], seen: set[int]) -> None:
         found = self.metadata

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -73,9 +73,10 @@ def statistics_of(examples: Iterable[dict], job: str, layout: maps.Layout) -> di
     return found
 
 
-def label_areas(examples: Iterable[dict], areas: np.ndarray) -> collections.Counter[int]:
-    """How much each label covers, in all."""
-    totals: collections.Counter[int] = collections.Counter()
+def counting(
+    examples: Iterable[dict], areas: np.ndarray, totals: collections.Counter[int]
+) -> Iterator[dict]:
+    """The same examples. As they pass, `totals` gets how much each label covers."""
     for example in examples:
         labels = example["target"].ravel()
         there = ~np.isnan(labels)
@@ -83,7 +84,7 @@ def label_areas(examples: Iterable[dict], areas: np.ndarray) -> collections.Coun
         totals.update(dict(zip(map(int, values), np.bincount(which, areas[there]), strict=True)))
         if len(totals) > _MOST_CLASSES:
             raise ValueError(f"Expected at most {_MOST_CLASSES} classes. The labels have more.")
-    return totals
+        yield example
 
 
 def _pairs_alike(mean: np.ndarray, std: np.ndarray, spins: tuple[int, ...]) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ import tensorflow as tf
 from matplotlib.figure import Figure
 
 from deepsphere_tf import losses, plot
-from deepsphere_tf._general import _networks
+from deepsphere_tf._general import _augmenting, _networks
 from deepsphere_tf._general._answering import Reading
 from deepsphere_tf._general._job import Job, layout_of
 from deepsphere_tf._general._rolling import Rolling, series_by_folder
@@ -25,7 +25,8 @@ from deepsphere_tf.tasks import Builder, Request, Rows, Scores
 
 # Channels and earlier maps that only feed the next step have their errors divided by these.
 _SIDE_CHANNEL, _SIDE_MAP = 3, 2
-_CUT_SHORT = 0.15  # The share of training examples that lose some of their history.
+_CUT_SHORT = 0.1  # The share of training examples that lose some of their history.
+_AUGMENTED = 0.9  # The last epochs see only true examples, with all that those symmetries break.
 
 
 class Forecast(Job):
@@ -34,10 +35,12 @@ class Forecast(Job):
     @dataclasses.dataclass(frozen=True)
     class Options(Job.Options):
         scales: tuple[float, ...] = ()
+        augmented: float = 0.0
+        """The share of the epochs in which examples are mirrored and blended."""
 
-    automatic = (*Job.automatic, "scales")
+    automatic = (*Job.automatic, "scales", "augmented")
     predict_options = (*Job.predict_options, "steps", "start")
-    pixels_a_batch, levels = 2**15, 3
+    pixels_a_batch, levels = 50_000, 3
     writes_output = True
 
     def choices(self, data: Builder, given: Mapping[str, Any], devices: int) -> dict[str, Any]:
@@ -47,8 +50,9 @@ class Forecast(Job):
             for name, change, std in zip(names, found["change"], found["std"], strict=False)
         ]
         scales += [_SIDE_MAP * scale for scale in scales] * (layout_of(data).history - 1)
-        chosen = {"scales": scales, "data.target": _targets(data)}
-        return super().choices(data, given, devices) | chosen
+        chosen = super().choices(data, given, devices)
+        augmented = _AUGMENTED * (chosen.get("positions") == "latitude")
+        return chosen | {"scales": scales, "augmented": augmented, "data.target": _targets(data)}
 
     def _fresh(self, body: _networks.Body, data: Builder) -> keras.Model:
         layout, found, count = layout_of(data), data.metadata["statistics"], _new_maps(data)
@@ -63,14 +67,35 @@ class Forecast(Job):
         width = _new_maps(data) * len(layout_of(data).channels)
         return _later(features.inputs, features.filtered(width, kernel_initializer="zeros"), data)
 
+    def examples_with_pairs(
+        self, data: Builder, split: str, epoch: int | None = None
+    ) -> tf.data.Dataset:
+        possible = _augmenting.can_mirror(layout_of(data), data.metadata["statistics"]["gaps"])
+        self._mirrors = possible and self._augments(epoch)
+        return super().examples_with_pairs(data, split, epoch)
+
+    def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
+        def blended(n: tf.Tensor, batch: tuple) -> tuple:
+            seed = tf.stack([n, self.recipe.seed * self.recipe.epochs + (epoch or 0)])
+            return *_augmenting.blended(batch[0], batch[1], seed), batch[2]
+
+        batches = super().batches(data, split, epoch)
+        return batches.enumerate().map(blended) if self._augments(epoch) else batches
+
+    def _augments(self, epoch: int | None) -> bool:
+        return epoch is not None and epoch + 1 <= self.options.augmented * self.recipe.epochs
+
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         inputs, history = self._inputs(example), self._layout.history
+        target = tf.reshape(example["target"], inputs.shape)
+        if self._mirrors and tf.random.stateless_uniform([2], seed)[1] < 0.5:
+            inputs, target = (_augmenting.mirrored(x, self._layout) for x in (inputs, target))
         if training and history > 1:
             # A series has to begin somewhere, so the model must also do with fewer maps.
             kept = 1 + tf.random.stateless_uniform([], seed) * (history - 1) / _CUT_SHORT
             ages = np.arange(1, history + 1, dtype=np.float32).repeat(len(self._layout.channels))
             inputs = tf.where(ages <= kept, inputs, np.nan)
-        return inputs, tf.reshape(example["target"], inputs.shape), self._area_weights()
+        return inputs, target, self._area_weights()
 
     def loss(self) -> keras.Loss:
         return losses.MaskedMeanSquaredError(scales=self.options.scales or 1)

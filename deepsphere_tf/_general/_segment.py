@@ -42,10 +42,14 @@ class Segment(Job):
 
     def _fresh(self, body: _networks.Body, data: Builder) -> keras.Model:
         logits = body.by_pixel(len(data.metadata["classes"]))
-        return keras.Model(body.inputs, _probabilities(logits), name=self.recipe.model)
+        return keras.Model(body.inputs, self._probabilities(logits), name=self.recipe.model)
 
     def _head(self, features: _networks.Features, data: Builder) -> Any:
-        return _probabilities(features.filtered(len(data.metadata["classes"])))
+        return self._probabilities(features.filtered(len(data.metadata["classes"])))
+
+    @staticmethod
+    def _probabilities(logits: Any) -> Any:
+        return keras.layers.Activation("softmax", dtype="float32", name="probabilities")(logits)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         given = tf.reshape(example["target"], (self._layout.sampling.size, 1))
@@ -80,7 +84,8 @@ class Segment(Job):
         mean, std = (np.array(data.metadata["statistics"][key]) for key in ("mean", "std"))
 
         def features(inputs: np.ndarray) -> np.ndarray:
-            return np.array([_baselines.contrasts((one - mean) / std, sampling) for one in inputs])
+            latest = (inputs[..., : len(mean)] - mean) / std
+            return np.array([_baselines.contrasts(one, sampling) for one in latest])
 
         batches = list(_baselines.some_training(self, data, _BASELINE_PIXELS // sampling.size))
         if not batches:
@@ -130,7 +135,9 @@ class Segment(Job):
                     np.isnan(inputs).all(1, keepdims=True), np.nan, probabilities
                 )
                 note(step, inputs, probabilities)
-                placed = file.placed(probabilities, reading.layout.sampling, step)
+                # Interpolated logits keep an edge sharp, where probabilities would blur it.
+                logits = np.log(np.maximum(probabilities, 1e-7))
+                placed = special.softmax(file.placed(logits, reading.layout.sampling, step), axis=1)
                 placed[np.isnan(file.values(reading.channels, step)).all(axis=1)] = np.nan
                 labels = np.where(np.isnan(placed[:, 0]), np.nan, np.take(values, placed.argmax(1)))
                 yield {metadata["label"]: labels} | {k: placed[:, n] for k, n in named.items()}
@@ -170,7 +177,3 @@ class _Tally:
             else 1.0,
             "accuracy": right.sum() / table.sum(),
         }
-
-
-def _probabilities(logits: Any) -> Any:
-    return keras.layers.Activation("softmax", dtype="float32", name="probabilities")(logits)

@@ -62,6 +62,13 @@ def test_unstructured_output_with_its_positions_as_variables():
     assert np.isfinite(fields).all() and error(fields) < 2e-3
 
 
+def test_a_zarr_store_is_not_taken_for_an_archive(tmp_path):
+    (tmp_path / "a.npz").mkdir()
+    (tmp_path / "a.npz" / "zarr.json").touch()
+    with pytest.raises(ValueError, match="a.npz.*Received Zarr"):
+        read(tmp_path / "a.npz")
+
+
 def test_a_channel_on_several_levels_is_no_series():
     dataset = samples.cam5_dataset()
     dataset["T500"] = dataset["T500"].expand_dims(lev=2)

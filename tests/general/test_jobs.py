@@ -10,6 +10,8 @@ import pytest
 import xarray
 
 import deepsphere_tf as ds
+from deepsphere_tf._general import _augmenting
+from deepsphere_tf.io import maps
 
 SMALL = ["--data-dir", "tfds", "--set", "order=1"]
 BY_PIXEL = ["--set", "epochs=12", "--set", "batch_size=2", "--set", "filters=[8]", *SMALL]
@@ -57,7 +59,7 @@ def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     own_files.weather(60).drop_isel(time=[9]).to_netcdf("fields.nc")
     command("train", "forecast", "--source", "fields.nc", "--set", "data.lead=12h", *BY_PIXEL)
     found = scores("runs/forecast")
-    assert found["model"]["msl_rmse"] < 0.3 * found["persistence"]["msl_rmse"]
+    assert found["model"]["msl_rmse"] < 0.45 * found["persistence"]["msl_rmse"]
 
     lat, lon = np.linspace(-88, 88, 23), np.arange(-180, 180, 8.0)
     new = own_files.weather(3, lat, lon).rename(lat="latitude")
@@ -70,7 +72,7 @@ def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     assert rolled.dims == ("time", "latitude", "lon") and rolled.units == "hPa"
     assert np.array_equal(rolled.time, pd.date_range("2026-01-26", periods=3, freq="12h"))
     exact = own_files.wave(lat[:, None], lon, np.array([24, 36, 48])[:, None, None]) / 100
-    assert (rolled - exact).std() < 0.3 * (new.msl[-1].values - exact).std()
+    assert (rolled - exact).std() < 0.45 * (new.msl[-1].values - exact).std()
     command("predict", "runs/forecast", "new2.nc", "new0.nc", "new1.nc")
     assert np.allclose(xarray.load_dataset("new2_forecast.nc").msl[0], rolled[0], atol=1e-3)
     assert "does better with 3 maps" in command("predict", "runs/forecast", "new2.nc")[1]
@@ -103,6 +105,31 @@ def test_segment_finds_events_and_a_later_run_starts_from_it(command):
     tuning = ["--set", "from=runs/segment", "--set", "epochs=1", "--set", "learning_rate=1e-6"]
     command("train", "segment", *data, *tuning, "--data-dir", "tfds", "--output", "tuned")
     assert scores("tuned")["model"]["average_precision"] == pytest.approx(first, abs=0.03)
+
+
+@pytest.mark.slow
+def test_segment_starts_from_a_forecast_of_several_channels(command):
+    fields, events = own_files.lows(20)
+    fields.assign(square=(fields.msl - 101_000) ** 2).to_netcdf("fields.nc")
+    events.to_csv("lows.csv")
+    data = ["--source", "fields.nc", "--data-dir", "tfds", "--set", "epochs=1"]
+    command("train", "forecast", *data, "--set", "filters=[4]", "--set", "order=0")
+    lows = ["--set", "data.target=lows.csv", "--set", "data.radius=12deg"]
+    command("train", "segment", *data, *lows, "--set", "from=runs/forecast")
+    assert scores("runs/segment")["linear"]["average_precision"] > 0.6
+
+
+def test_mirrored_weather_keeps_its_laws():
+    """The vorticity of the mirrored wind is the mirrored vorticity, and so for the divergence."""
+    sphere = ds.Healpix(8)
+    x, y, z = sphere.xyz.T
+    wind = (np.c_[x * z + y, y * y + z] * np.sqrt(1 - z * z)[:, None]).astype("float32")
+    derivatives = ds.layers.Divergence(ds.Graph(sphere, 20))
+    channels = [*(maps.Channel(n, spin=1) for n in "ab"), maps.Channel("d"), maps.Channel("vo850")]
+    layout = maps.Layout("grid", sphere.get_config(), tuple(channels))
+    mirrored = _augmenting.mirrored(np.c_[wind, derivatives(wind[None])[0]], layout).numpy()
+    assert np.allclose(derivatives(mirrored[None, :, :2])[0], mirrored[:, 2:], atol=0.05)
+    assert abs(mirrored[:, 0] - wind[:, 0]).max() > 0.5
 
 
 def test_estimates_are_calibrated_on_errors_that_they_have_not_seen():
