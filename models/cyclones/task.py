@@ -16,7 +16,7 @@ import deepsphere_tf as ds
 from deepsphere_tf._general import Body, Reading, Segment, contrasts, layout_of, result_path
 from deepsphere_tf._support import save_figure, say
 from deepsphere_tf.io import maps
-from deepsphere_tf.models.cyclones import fields
+from deepsphere_tf.models.cyclones import fields, network
 from deepsphere_tf.models.cyclones.centres import Centres
 from deepsphere_tf.models.cyclones.variations import Variations
 from deepsphere_tf.samplings import to_lat_lon
@@ -32,9 +32,8 @@ class Cyclones(Segment):
     screen_form = "csv"
 
     def _fresh(self, body: Body, data: Builder) -> keras.Model:
-        # The network must be able to tell that the vorticity is absent.
-        statistics = body.statistics | {"gaps": True}
-        return super()._fresh(dataclasses.replace(body, statistics=statistics), data)
+        logits = network.logits(body.inputs, self._sphere(body.layout), self.options)
+        return keras.Model(body.inputs, self._probabilities(logits), name=self.recipe.model)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         inputs, labels, weights = super().pair(example, seed, training)

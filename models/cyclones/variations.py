@@ -9,10 +9,11 @@ import tensorflow as tf
 import deepsphere_tf as ds
 
 _WITHOUT_VORTICITY = 0.25
+_USUAL_PRESSURE, _SPREAD = 101_000, 0.55
 
 
 class Variations:
-    """Turns the globe about its axis, swaps the hemispheres, and varies or drops the vorticity."""
+    """Turns the globe, swaps the hemispheres, scales the fields and drops the vorticity."""
 
     def __init__(self, sphere: ds.Healpix) -> None:
         ring = ds.Healpix(sphere.nside, nest=False)
@@ -22,20 +23,18 @@ class Variations:
         self._start, self._length, self._place = starts[own], lengths[own], number - starts[own]
         self._from_ring = ring.index_in(sphere)
         self._mirror = sphere.nearest(sphere.xyz * [1, 1, -1])
-        around = healpy.get_all_neighbours(sphere.nside, sphere.pixels, nest=sphere.nest)
-        self._around = np.where(around < 0, sphere.pixels, around)
 
     def __call__(self, fields: tf.Tensor, labels: tf.Tensor, seed: tf.Tensor) -> tuple:
-        turn, swap, drop, blur, gain = tf.unstack(tf.random.stateless_uniform([5], seed))
+        turn, swap, drop, spin, gain = tf.unstack(tf.random.stateless_uniform([5], seed))
         fields, labels = self._turned(fields, labels, turn)
         if swap < 0.5:
             # In a mirror, what turns left turns right.
             fields = tf.gather(fields, self._mirror) * [1, -1]
             labels = tf.gather(labels, self._mirror)
-        pressure, vorticity = tf.unstack(fields, axis=1)
-        # Finer grids are averaged onto the pixels, and other models are smoother or sharper.
-        smooth = tf.reduce_mean(tf.gather(vorticity, self._around), axis=0)
-        vorticity = (vorticity + (0.9 * blur - 0.3) * (smooth - vorticity)) * (0.85 + 0.3 * gain)
+        # A low stays a low if it is deeper or shallower, or if its winds are a little off.
+        gain = tf.exp(_SPREAD * (2 * gain - 1))
+        pressure = _USUAL_PRESSURE + gain * (fields[:, 0] - _USUAL_PRESSURE)
+        vorticity = gain * (0.85 + 0.3 * spin) * fields[:, 1]
         if drop < _WITHOUT_VORTICITY:
             vorticity = vorticity * np.nan
         return tf.stack([pressure, vorticity], axis=1), labels
