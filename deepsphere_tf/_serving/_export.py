@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -54,12 +55,12 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
 
     archive = keras.export.ExportArchive()
     archive.track(served)
-    with _sparse.exporting() as matrices:
+    with _sparse.exporting() as traced:
         endpoint = tf.function(serve, autograph=False)
         signature = endpoint.get_concrete_function(**inputs)
         archive.add_endpoint("serving_default", endpoint)
-        for matrix in matrices:
-            archive.track(matrix)
+        for part in itertools.chain.from_iterable(traced.stored.values()):
+            archive.track(part)
 
         def write(staging: Path) -> None:
             archive.write_out(str(staging), verbose=False)

@@ -10,8 +10,8 @@ import tensorflow as tf
 from scipy import sparse
 
 from deepsphere_tf._sparse._slicing import in_packets, in_slices
-from deepsphere_tf._sparse._stored import StoredMatrix
-from deepsphere_tf._sparse._tracing import exported_matrices, under_xla, with_gradient
+from deepsphere_tf._sparse._stored import stored_indices, stored_values
+from deepsphere_tf._sparse._tracing import current_export, under_xla, with_gradient
 
 PRODUCTS = ("auto", "csr", "gather", "sparse_dense_matmul")
 
@@ -32,7 +32,7 @@ def resolve(product: str) -> str:
     """The product to use here. XLA has no sparse kernel, and TF Serving has no XLA."""
     if under_xla():
         return "gather"
-    if product == "auto" or (product == "gather" and exported_matrices() is not None):
+    if product == "auto" or (product == "gather" and current_export() is not None):
         return "csr"
     return product
 
@@ -106,7 +106,7 @@ class Operator:
             return in_packets(lambda padded: recurrence(multiply, padded), columns, packet)
 
         precise = [tf.cast(x, self.dtype) for x in inputs]
-        if exported_matrices() is None:
+        if current_export() is None:
             # An outer tape would differentiate the loop over slices, which TensorFlow cannot.
             precise = list(map(tf.stop_gradient, precise))
         if product == "gather":
@@ -127,13 +127,15 @@ class Operator:
         return lambda x: tf.raw_ops.SparseMatrixMatMul(a=matrix, b=x)
 
     def _current_tensor(self) -> tf.SparseTensor:
-        exported = exported_matrices()
-        if exported is None:
+        export = current_export()
+        if export is None:
             return self._tensor
-        if self not in exported:
+        if self not in export.stored:
+            rows, columns, values = self._triplets()
             with tf.init_scope():
-                exported[self] = StoredMatrix(*self._triplets())
-        return tf.SparseTensor(*exported[self].entries(), self.shape)
+                indices = stored_indices(rows, columns, export.scratch)
+                export.stored[self] = indices, stored_values(values, export.scratch)
+        return tf.SparseTensor(*(part.read() for part in export.stored[self]), self.shape)
 
     def _triplets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         with tf.init_scope():

@@ -1,51 +1,84 @@
-"""Sparse matrices in a SavedModel: compressed on disk, and unpacked once as it is loaded."""
+"""Sparse matrices in a SavedModel: compressed in its assets, and unpacked once as it is loaded.
+
+A graph holds only 2 GB, and variables are not compressed. The sphere's symmetries repeat the same
+values and the same steps from one index to the next, so an entry takes about a byte.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import zlib
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
 
-_CHUNK = 2**24  # The most numbers that are compressed together.
+_QUICKLY_ABOVE = 2**26  # Bytes.
 
 
-class StoredMatrix(tf.saved_model.experimental.TrackableResource):
-    """Every loader initialises a resource, as it does a lookup table, once variables are restored.
+class Unpacked(tf.saved_model.experimental.TrackableResource):
+    """A constant that every loader fills in, as it does a lookup table.
 
-    All is in variables, as a graph holds only 2 GB. It compresses well since a sphere's symmetries
-    repeat the same values, and the same steps from one index to the next.
+    It is no `tf.Variable`: a strategy would mirror that, and then could not fill it.
     """
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    def __init__(
+        self,
+        data: bytes,
+        folder: Path,
+        unpack: Callable[[tf.Tensor], tf.Tensor],
+        spec: tf.TensorSpec,
+    ) -> None:
         super().__init__()
-        distinct, first, which = np.unique(values, return_index=True, return_inverse=True)
-        by_appearance = np.argsort(first)
-        places = rows, columns, np.argsort(by_appearance)[which]
-        self._count = len(values)
-        self._distinct = tf.Variable(distinct[by_appearance], False, name="distinct")
-        self._steps = tf.Variable(list(map(_compressed, places)), False, name="steps")
-        self._indices = tf.Variable(np.zeros((0, 2), "int64"), False, shape=(None, 2))
-        self._values = tf.Variable(values[:0], False, shape=(None,))
-        for name in "_distinct", "_steps", "_indices", "_values":
-            self._track_trackable(getattr(self, name), name)
+        self._unpack, self._spec = unpack, spec
+        self._name = f"{spec.name}_{hashlib.sha256(data).hexdigest()[:16]}"
+        path = folder / f"{self._name}.zlib"
+        path.write_bytes(zlib.compress(data, 1 if len(data) > _QUICKLY_ABOVE else 9))
+        self._file = self._track_trackable(tf.saved_model.Asset(str(path)), "file")
+        self._resource_handle = self._create_resource()
 
-    def entries(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The indices and the values, for a traced function."""
-        return self._indices.value(), self._values.value()
+    def read(self) -> tf.Tensor:
+        value = tf.raw_ops.ReadVariableOp(resource=self.resource_handle, dtype=self._spec.dtype)
+        return tf.reshape(value, self._spec.shape)
 
     def _create_resource(self) -> tf.Tensor:
-        return tf.raw_ops.VarHandleOp(dtype=tf.int32, shape=[])  # Required, and never read.
+        spec = self._spec
+        return tf.raw_ops.VarHandleOp(dtype=spec.dtype, shape=spec.shape, shared_name=self._name)
 
-    def _initialize(self) -> None:
-        steps = tf.io.decode_raw(tf.io.decode_compressed(self._steps, "ZLIB"), tf.int32)
-        places = tf.cumsum(tf.reshape(tf.cast(steps, tf.int64), (3, -1))[:, : self._count], axis=1)
-        self._indices.assign(tf.transpose(places[:2]))
-        self._values.assign(tf.gather(self._distinct, places[2]))
+    def _initialize(self) -> tf.Operation:
+        data = tf.io.decode_compressed(tf.io.read_file(self._file), "ZLIB")
+        return tf.raw_ops.AssignVariableOp(resource=self.resource_handle, value=self._unpack(data))
+
+    def _destroy_resource(self) -> None:
+        tf.raw_ops.DestroyResourceOp(resource=self.resource_handle, ignore_lookup_error=True)
 
 
-def _compressed(numbers: np.ndarray) -> list[bytes]:
-    """The steps between them, in chunks of one length."""
-    chunks = 1 + len(numbers) // _CHUNK
-    steps = np.pad(np.diff(numbers, prepend=0).astype("<i4"), (0, chunks - len(numbers) % chunks))
-    return [zlib.compress(chunk, 6 if chunks == 1 else 1) for chunk in np.split(steps, chunks)]
+def stored_indices(rows: np.ndarray, columns: np.ndarray, folder: Path) -> Unpacked:
+    def unpack(data: tf.Tensor) -> tf.Tensor:
+        return tf.transpose(tf.cumsum(tf.reshape(_numbers(data), (2, -1)), axis=1))
+
+    spec = tf.TensorSpec((len(rows), 2), tf.int64, "indices")
+    return Unpacked(_steps(rows) + _steps(columns), folder, unpack, spec)
+
+
+def stored_values(values: np.ndarray, folder: Path) -> Unpacked:
+    """Each distinct value once, in the order in which they appear, after their places."""
+    distinct, first, which = np.unique(values, return_index=True, return_inverse=True)
+    order, spec = np.argsort(first), tf.TensorSpec(values.shape, values.dtype, "values")
+    places, table = _steps(np.argsort(order)[which]), distinct[order].tobytes()
+    spans = np.array([[0, len(places)], [len(places), len(table)]], np.int64)
+
+    def unpack(data: tf.Tensor) -> tf.Tensor:
+        steps, known = (tf.strings.substr(data, *span) for span in spans)
+        return tf.gather(tf.io.decode_raw(known, spec.dtype), tf.cumsum(_numbers(steps)))
+
+    return Unpacked(places + table, folder, unpack, spec)
+
+
+def _steps(numbers: np.ndarray) -> bytes:
+    return np.diff(numbers, prepend=0).astype("<i4").tobytes()
+
+
+def _numbers(data: tf.Tensor) -> tf.Tensor:
+    return tf.cast(tf.io.decode_raw(data, tf.int32), tf.int64)

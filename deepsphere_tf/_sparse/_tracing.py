@@ -4,32 +4,41 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Collection, Iterator
+import dataclasses
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
-from deepsphere_tf._sparse._stored import StoredMatrix
+from deepsphere_tf._sparse._stored import Unpacked
 
-_EXPORTED: contextvars.ContextVar[dict[object, StoredMatrix] | None] = contextvars.ContextVar(
-    "exported", default=None
-)
+
+@dataclasses.dataclass(frozen=True)
+class Export:
+    """What a SavedModel must track, for each operator that its functions use."""
+
+    scratch: Path
+    stored: dict[object, tuple[Unpacked, Unpacked]] = dataclasses.field(default_factory=dict)
+
+
+_EXPORT: contextvars.ContextVar[Export | None] = contextvars.ContextVar("export", default=None)
 
 
 @contextlib.contextmanager
-def exporting() -> Iterator[Collection[StoredMatrix]]:
-    """Trace for a SavedModel, which must track the matrices that gather in what this gives."""
-    matrices: dict[object, StoredMatrix] = {}
-    token = _EXPORTED.set(matrices)
-    try:
-        yield matrices.values()
-    finally:
-        _EXPORTED.reset(token)
+def exporting() -> Iterator[Export]:
+    """Trace for a SavedModel, and write it."""
+    with tempfile.TemporaryDirectory() as scratch:
+        token = _EXPORT.set(export := Export(Path(scratch)))
+        try:
+            yield export
+        finally:
+            _EXPORT.reset(token)
 
 
-def exported_matrices() -> dict[object, StoredMatrix] | None:
-    """Each operator's matrix in the SavedModel being traced, or None if there is none."""
-    return _EXPORTED.get()
+def current_export() -> Export | None:
+    return _EXPORT.get()
 
 
 def under_xla() -> bool:
@@ -39,6 +48,6 @@ def under_xla() -> bool:
 
 def with_gradient(function: Callable[..., tuple], *inputs: tf.Tensor) -> Any:
     """Call a function that returns its value and its gradient function."""
-    if exported_matrices() is not None:
+    if current_export() is not None:
         return function(*inputs)[0]
     return tf.custom_gradient(function)(*inputs)

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import json
 import signal
@@ -126,15 +127,21 @@ def test_batch_norm_is_folded_where_nothing_else_reads_it(style, blocks, tmp_pat
         assert np.allclose(output, model(batch), rtol=1e-4, atol=1e-3)
 
 
-def test_a_shared_graph_is_stored_once_and_compressed(tmp_path, monkeypatch):
-    monkeypatch.setattr(ds._sparse._stored, "_CHUNK", 9973)
+def test_a_shared_graph_is_stored_once_compressed_and_loads_anywhere(tmp_path):
     model, maps = ds.networks.unet(ds.Healpix(16), 1, 1, [(2, 2, 2)]), noise(1, 3072, 1)
     version = ds.export(model, tmp_path)
-    stored = sum(file.stat().st_size for file in (version / "variables").iterdir())
-    assert stored < 2 * model.layers[1].graph.laplacian.nnz  # Plainly, an entry takes 8 bytes.
-    first, second = (tf.saved_model.load(version) for _ in range(2))
+    indices, values = (file.stat().st_size for file in (version / "assets").iterdir())
+    assert (
+        indices + values < model.layers[1].graph.laplacian.nnz
+    )  # Plainly, an entry takes 8 bytes.
+    first = tf.saved_model.load(version)
+    with tf.distribute.MirroredStrategy(["CPU:0"]).scope():
+        second = tf.saved_model.load(version)
+    tf.saved_model.save(first, tmp_path / "again")
     del first
-    assert np.allclose(second.serving_default(maps=maps)["outputs"], model(maps), atol=1e-6)
+    gc.collect()
+    for loaded in second, tf.saved_model.load(tmp_path / "again"):
+        assert np.allclose(loaded.serving_default(maps=maps)["outputs"], model(maps), atol=1e-6)
 
 
 def test_keras_own_export_works_too(tmp_path):
