@@ -9,22 +9,25 @@ from pathlib import Path
 
 import numpy as np
 
+from deepsphere_tf._support import say
 from deepsphere_tf.datasets.user_files.listing import Item
 from deepsphere_tf.io import maps, tables, text
 from deepsphere_tf.samplings import Points, Sampling, to_xyz
 
-_EARTH_KM = 6371
+_EARTH_KM, _MIDNIGHT = 6371, "00:00:00"
 _RADIANS = {"km": 1 / _EARTH_KM, "deg": np.pi / 180, "arcmin": np.pi / 10_800}
 
 
 def with_events(items: list[Item], file: Path, radius: str) -> tuple[list[Item], list[str]]:
     """Each item with its events, as rows of x, y, z, radius and class; and the classes."""
     table, lat, lon = tables.read_places(file)
-    kinds = [table.text(column) for column in ("label", "class") if column in table]
-    if kinds and (empty := kinds[0] == "").any():
-        raise table.error("lat", empty, "expected a class for every event")
-    classes, numbers = np.unique(kinds[0] if kinds else ["event"] * len(lat), return_inverse=True)
-    rows = np.column_stack([to_xyz(lat, lon), _radii(table, str(radius)), numbers + 1])
+    column = next((name for name in ("label", "class") if name in table), None)
+    kinds = table.text(column) if column else np.full(len(lat), "event")
+    if column and (empty := kinds == "").any():
+        raise table.error(column, empty, "expected a class for every event")
+    classes = list(dict.fromkeys(["background", *sorted(map(str, set(kinds)))]))
+    numbers = list(map(classes.index, kinds))
+    rows = np.column_stack([to_xyz(lat, lon), _radii(table, str(radius)), numbers])
     events = collections.defaultdict(list)
     for row, owners in enumerate(belonging := _owners(table, items)):
         for owner in owners:
@@ -36,7 +39,7 @@ def with_events(items: list[Item], file: Path, radius: str) -> tuple[list[Item],
         )
     table.note(np.array([not own for own in belonging]), "left out, for no map is of that event")
     items = [dataclasses.replace(item, target=rows[events[n]]) for n, item in enumerate(items)]
-    return items, ["background", *map(str, classes)]
+    return items, classes
 
 
 def labels_of(events: np.ndarray, sampling: Sampling) -> np.ndarray:
@@ -68,11 +71,23 @@ def _radii(table: text.Table, radius: str) -> np.ndarray:
     )
 
 
+def _times(table: text.Table) -> list[str]:
+    """Tracks often have the hour in a column of its own."""
+    times = list(table.times("time"))
+    if "hour" not in table or any(time[11:] != _MIDNIGHT for time in times):
+        return times
+    if (wrong := ~np.isin(hours := table.numbers("hour"), range(24))).any():
+        raise table.error("hour", wrong, "expected a whole hour from 0 to 23")
+    return [f"{time[:11]}{hour:02.0f}:00:00" for time, hour in zip(times, hours, strict=True)]
+
+
 def _owners(table: text.Table, items: list[Item]) -> list[set[int]]:
     """For each event, the items of its time and its file."""
     criteria = []
     if "time" in table and all(item.time for item in items):
-        times, steps = table.times("time"), [str(item.time) for item in items]
+        times, steps = _times(table), [str(item.time) for item in items]
+        if {time[11:] for time in times} == {_MIDNIGHT} and len({s[11:] for s in steps}) > 1:
+            say(f"Warning: {table.label} has no hours, so its events label only the maps of 00:00.")
         found = {time: set(own) for time, own in maps.steps_at(set(times), steps).items()}
         criteria.append([found[time] for time in times])
     if "file" in table:

@@ -58,19 +58,19 @@ class Reading:
         ):
             seen = own[~np.isnan(own)].astype(np.float64)
             if channel.name and len(seen) < len(own) and not typical["gaps"]:
-                self._warn("gaps", "it has gaps, and the model was trained on maps without any.")
+                self.warn("gaps", "it has gaps, and the model was trained on maps without any.")
             elif len(seen) == len(own) and self.request.metadata.get("masked"):
-                self._warn(
+                self.warn(
                     "mask", "it has no gaps, and the model was trained with a mask: see --mask."
                 )
             if len(seen) and np.sqrt(np.mean((seen - mean) ** 2)) > _UNUSUAL * std:
-                self._warn(
+                self.warn(
                     channel.name,
                     f"{channel.name} is {seen.mean():.4g} ± {seen.std():.3g}, but was {mean:.4g} ± "
                     f"{std:.3g} in training. Check its unit.",
                 )
 
-    def _warn(self, subject: str, message: str) -> None:
+    def warn(self, subject: str, message: str) -> None:
         if subject not in self._warned:
             self._warned.add(subject)
             say(f"Warning: {self.file.label}: {message}")
@@ -97,12 +97,23 @@ class Answering(Task):
 
     def predict(self, request: Request) -> pd.DataFrame:
         """Files with other variables of the same times get one answer, under the first's name."""
-        self._together = {paths[0]: paths for paths in maps.together(request.inputs)}
+        self._together: dict[Path, tuple[Path, ...]] = {path: (path,) for path in request.inputs}
+        self._stems = collections.Counter[str]()
+        for paths in maps.together(request.inputs):
+            if paths[1:] and sum(self._is_enough(path, request) for path in paths) < 2:
+                say(f"Reading as one: {', '.join(map(str, paths))}.")
+                self._together = {k: own for k, own in self._together.items() if k not in paths[1:]}
+                self._together[paths[0]] = paths
         self._stems = collections.Counter(map(maps.stem, self._together))
         protected = [*request.protected, *request.inputs]
         return self._predict(
             dataclasses.replace(request, inputs=list(self._together), protected=protected)
         )
+
+    def _is_enough(self, path: Path, request: Request) -> bool:
+        with contextlib.suppress(OSError, ValueError), self._reading(path, request):
+            return True
+        return False
 
     def _predict(self, request: Request) -> pd.DataFrame:
         return super().predict(request)

@@ -10,25 +10,33 @@ import tensorflow as tf
 from deepsphere_tf.io import maps
 from deepsphere_tf.samplings import Healpix
 
-_ODD = (
-    r"(vo|vort?|rv|pv|zeta|psi|strf|v(a|as|wnd|wind|grd|bot)?)[\d_m]*"
-    r"|.*(vorticity|streamfunction|northward).*"
+_EVEN = (
+    r"(msl|psl|m?slp|prmsl|z|zg|gh|hgt|d|div|ua?|uwnd)[\d_]*"
+    r"|.*(sea_level_pressure|pressure_at\w*sea_level|geopotential|eastward_wind|divergence).*"
 )
+_ODD = r"(vo|vort?|relv|absv|pv|va?|vwnd)[\d_]*|.*(vorticity|streamfunction|northward_wind).*"
 
 
-def can_mirror(layout: maps.Layout, gaps: bool) -> bool:
-    """Gaps are mostly coasts, which have no mirror image."""
-    return isinstance(layout.sampling, Healpix) and layout.sampling.is_whole_sky and not gaps
+def mirror_signs(layout: maps.Layout) -> list[int]:
+    """What swapping the hemispheres does to each channel, or nothing if it may be unsound.
+
+    Only the dynamics of the whole globe are alike in both. Warmth and moisture follow the season.
+    """
+    names = [channel.standard_name or channel.name for channel in layout.channels]
+    signs = np.array([_is(_EVEN, name) - _is(_ODD, name) for name in names])
+    paired = np.flatnonzero(layout.spins)
+    signs[paired] = np.tile([1, -1], len(paired) // 2)
+    is_global = isinstance(layout.sampling, Healpix) and layout.sampling.is_whole_sky
+    return signs.tolist() if is_global and signs.all() else []
 
 
 def mirrored(values: tf.Tensor, layout: maps.Layout) -> tf.Tensor:
-    """The hemispheres swapped. Northward components and vorticities change their sign."""
-    names = [channel.standard_name or channel.name for channel in layout.channels]
-    signs = np.array([-1 if re.fullmatch(_ODD, name, re.IGNORECASE) else 1 for name in names])
-    paired = np.flatnonzero(layout.spins)
-    signs[paired] = np.tile([1, -1], len(paired) // 2)
     opposite = layout.sampling.nearest(layout.sampling.xyz * [1, 1, -1])
-    return tf.gather(values, opposite) * np.tile(signs, layout.history).astype(np.float32)
+    return tf.gather(values, opposite) * np.float32(mirror_signs(layout) * layout.history)
+
+
+def _is(pattern: str, name: str) -> int:
+    return int(bool(re.fullmatch(pattern, name, re.IGNORECASE)))
 
 
 def blended(inputs: tf.Tensor, targets: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:

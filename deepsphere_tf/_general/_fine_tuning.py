@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,11 @@ import keras
 
 from deepsphere_tf import _runs, layers, networks
 from deepsphere_tf._general._networks import Features
-from deepsphere_tf._support import as_json
+from deepsphere_tf._support import as_json, say
 from deepsphere_tf.samplings import Healpix, Sampling
 
 _OUTPUTS = ("job", "classes", "parameters", "lead")
+_say_once = functools.cache(say)  # A run builds its network twice.
 
 
 def input_of(name: str) -> dict[str, Any]:
@@ -44,8 +46,15 @@ def started(
     model, metadata = _runs.load_model(folder / _runs.MODEL), _runs.metadata(folder)
     if isinstance(sampling, Healpix) and layers.input_sampling(model) != sampling:
         model = networks.transfer(model, sampling)
-    if all(metadata.get(key) == as_json(description.get(key)) for key in _OUTPUTS):
+    if (
+        description.get("classes") == ["background", "event"]
+        and len(metadata.get("classes", ())) == 2
+    ):
+        description = description | {"classes": metadata["classes"]}  # Events without a name.
+    changed = [key for key in _OUTPUTS if metadata.get(key) != as_json(description.get(key))]
+    if not changed:
         return model
+    _say_once(f"{name} gets a new last layer, for a change of {changed[0]}.")
     inputs = keras.Input(model.inputs[0].shape[1:], name="maps")
     return keras.Model(inputs, head(Features(inputs, _trunk(model)(inputs), sampling)), name=title)
 

@@ -25,8 +25,8 @@ from deepsphere_tf.tasks import Builder, Request, Rows, Scores
 
 # Channels and earlier maps that only feed the next step have their errors divided by these.
 _SIDE_CHANNEL, _SIDE_MAP = 3, 2
-_CUT_SHORT = 0.1  # The share of training examples that lose some of their history.
-_AUGMENTED = 0.9  # The last epochs see only true examples, with all that those symmetries break.
+_CUT_SHORT = 0.1  # The share of training examples that lose some history, before blending.
+_AUGMENTED = 0.9  # In the last epochs, batch norm meets the true examples.
 
 
 class Forecast(Job):
@@ -51,7 +51,7 @@ class Forecast(Job):
         ]
         scales += [_SIDE_MAP * scale for scale in scales] * (layout_of(data).history - 1)
         chosen = super().choices(data, given, devices)
-        augmented = _AUGMENTED * (chosen.get("positions") == "latitude")
+        augmented = _AUGMENTED * ((given.get("positions") or chosen.get("positions")) == "latitude")
         return chosen | {"scales": scales, "augmented": augmented, "data.target": _targets(data)}
 
     def _fresh(self, body: _networks.Body, data: Builder) -> keras.Model:
@@ -70,8 +70,10 @@ class Forecast(Job):
     def examples_with_pairs(
         self, data: Builder, split: str, epoch: int | None = None
     ) -> tf.data.Dataset:
-        possible = _augmenting.can_mirror(layout_of(data), data.metadata["statistics"]["gaps"])
-        self._mirrors = possible and self._augments(epoch)
+        sound = (
+            _augmenting.mirror_signs(layout_of(data)) and not data.metadata["statistics"]["gaps"]
+        )
+        self._mirrors = bool(sound) and self._augments(epoch)
         return super().examples_with_pairs(data, split, epoch)
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:

@@ -26,12 +26,12 @@ class HighPass(SphericalLayer):
 
     Args:
         sampling: The input's sampling.
-        degree: The lowest degree that stays, from 1 to 32.
+        degree: The lowest degree that stays, from 1 to 32. Its square must be below the pixels.
     """
 
     def __init__(self, sampling: Sampling, degree: int, **kwargs: Any) -> None:
-        super().__init__(sampling, **kwargs)
-        self.degree = whole_number("degree", degree, 1, 32)
+        super().__init__(sampling, autocast=False, **kwargs)  # Raw values overflow float16.
+        self.degree = whole_number("degree", degree, 1, min(32, math.isqrt(sampling.size - 1)))
         root = np.sqrt(sampling.areas / sampling.areas.mean())[:, None]
         modes, strength, _ = np.linalg.svd(root * _harmonics(sampling, degree), full_matrices=False)
         modes *= strength / np.hypot(strength, _FAINT * strength[0])

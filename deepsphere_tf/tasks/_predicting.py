@@ -63,7 +63,7 @@ def show_answers(
 ) -> bool:
     """`predict` for the command. Returns whether every file got its answer."""
     task, request, rows = _answers(model, inputs, output, plot, options)
-    if not rows.empty:
+    if not rows.empty or (len(rows.columns) > 1 and not (json or request.failed)):
         if request.output and not task.writes_output:
             write_text(request.output, as_text(rows, "json" if json else "csv"))
             say(f"Wrote {len(rows)} rows to {request.output}.")

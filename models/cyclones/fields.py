@@ -7,13 +7,13 @@ import re
 
 import numpy as np
 
-from deepsphere_tf._support import say
 from deepsphere_tf.io import maps
 
 _PRESSURE = (
-    r"msl|psl|m?slp|pmsl|prmsl(msl)?|pres_msl|\w*(pressure_at\w*sea_level|sea_level_pressure)"
+    r"msl|psl|m?slp|pmsl|prmsl\w*|pres_msl|pressure_reduced_to_msl\w*"
+    r"|\w*(pressure_at\w*sea_level|sea_level_pressure)"
 )
-_VORTICITY = r"(vo|vor|vort|rv|relv|rvor|zeta|(\w*relative_)?vorticity)(_?850(00)?)?"
+_VORTICITY = r"(vo|vor|vort|rv|relv|rvor|zeta|(\w*relative_)?vorticity)(_?850(00)?(mb|hpa)?)?"
 _HECTOPASCALS = (800, 1200)
 
 
@@ -23,10 +23,9 @@ def variables(file: maps.Maps) -> list[str]:
     if len(pressure) != 1 or len(vorticity) > 1:
         raise ValueError(
             f"{file.label}: expected one sea-level pressure, such as msl, psl or slp, and at most "
-            f"one vorticity. Received {', '.join(file.channels)}. Name them with --variables."
+            f"one vorticity. Received {', '.join(file.channels)}. Name them with --variables, "
+            "which also picks a member of an ensemble. The pressure at the surface will not do."
         )
-    if not vorticity:
-        say(f"{file.label} has no vorticity at 850 hPa: using the pressure alone.")
     return [pressure[0], *(vorticity or [""])]
 
 
@@ -45,5 +44,16 @@ def _named(file: maps.Maps, pattern: str) -> list[str]:
         name
         for name, channel in file.channels.items()
         if re.fullmatch(pattern, channel.standard_name or name, re.IGNORECASE)
-        and (pattern == _PRESSURE or channel.level in (None, 850, 85000))
+        and (pattern == _PRESSURE or _is_at_850(channel))
     ]
+
+
+def _is_at_850(channel: maps.Channel) -> bool:
+    """As far as its coordinate or its name tells."""
+    levels = [channel.level] if channel.level else map(int, re.findall(r"\d{3,}", channel.name))
+    return all(level in (850, 85000) for level in levels)
+
+
+def at_850(file: maps.Maps, name: str) -> str:
+    """The channel that a variable's name stands for, if it has several levels."""
+    return next((own for own in (f"{name}_850", f"{name}_85000") if own in file.channels), name)

@@ -9,6 +9,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 from scipy import special
 
@@ -20,9 +21,11 @@ from deepsphere_tf.models.cyclones import fields, network
 from deepsphere_tf.models.cyclones.centres import Centres
 from deepsphere_tf.models.cyclones.variations import Variations
 from deepsphere_tf.samplings import to_lat_lon
-from deepsphere_tf.tasks import Builder, Rows
+from deepsphere_tf.tasks import Builder, Request, Rows
 
 _CLASSES = ["background", "cyclone"]
+_COLUMNS = ["time", "lat", "lon", "pressure_hpa", "probability"]
+_LOWEST = 85_000  # Pa. The record at sea level is 87,000.
 
 
 class Cyclones(Segment):
@@ -60,28 +63,35 @@ class Cyclones(Segment):
         }
 
     def _variables(self, file: maps.Maps, layout: maps.Layout, given: dict[str, Any]) -> list[str]:
-        if len(maps.names(given.get("variables", ""))) == 1:
-            alone = dataclasses.replace(layout, channels=layout.channels[:1])
-            names = [*(super()._variables(file, alone, given) or []), ""]
+        if named := [fields.at_850(file, name) for name in maps.names(given.get("variables", ""))]:
+            needed = dataclasses.replace(layout, channels=layout.channels[: len(named)])
+            names = [*(super()._variables(file, needed, {"variables": named}) or []), ""][:2]
         else:
-            names = super()._variables(file, layout, given) or fields.variables(file)
+            names = fields.variables(file)
         fields.settle_pressure_unit(file, names[0])
         return names
+
+    def _predict(self, request: Request) -> pd.DataFrame:
+        """Calm weather has the same columns."""
+        return super()._predict(request).reindex(columns=["input", *_COLUMNS])
 
     def _answer(self, reading: Reading, path: Path) -> Rows:
         """A row for each centre. The picture is of the first step."""
         file, request, sphere = reading.file, reading.request, self._sphere(reading.layout)
         output, centres = result_path(reading, path, "cyclones"), Centres(sphere)
+        if not reading.channels[1].name:
+            say(f"{file.label} has no vorticity at 850 hPa: using the pressure alone.")
         rows: list[dict[str, Any]] = []
         picture, figures = request.plot and request.path_for(request.plot, path), []
 
         def note(step: int, inputs: np.ndarray, probabilities: np.ndarray) -> None:
-            xyz, likelihood = centres(probabilities[:, 1])
+            _check_pressure(reading, inputs[:, 0])
+            xyz, likelihood = centres(np.where(np.isnan(inputs[:, 0]), 0, probabilities[:, 1]))
             (lat, lon), when = to_lat_lon(xyz), file.times[step] if file.times else step
             pressure = inputs[sphere.nearest(xyz), 0] / 100 if len(xyz) else []
-            found = np.column_stack([lat, lon, pressure, likelihood]).round(2).tolist()
-            names = "lat", "lon", "pressure_hpa", "probability"
-            rows.extend({"time": when, **dict(zip(names, own, strict=True))} for own in found)
+            found = np.column_stack([lat, lon.round(2) % 360, pressure, likelihood]).round(2)
+            found = found[~np.isnan(found[:, 2])].tolist()
+            rows.extend(dict(zip(_COLUMNS, [when, *own], strict=True)) for own in found)
             if picture and not step:
                 title = f"Cyclones in {path.name}{f' at {when}' if file.times else ''}"
                 figures.append(_map(sphere, probabilities[:, 1], lat, lon, title))
@@ -97,6 +107,17 @@ class Cyclones(Segment):
         if not (isinstance(layout.sampling, ds.Healpix) and layout.sampling.is_whole_sky):
             raise ValueError(f"Expected a global grid to train on. Received {layout.sampling}.")
         return layout.sampling
+
+
+def _check_pressure(reading: Reading, pressure: np.ndarray) -> None:
+    if (pressure < _LOWEST).any():
+        raise ValueError(
+            f"{reading.file.label}: expected the pressure at sea level. {reading.channels[0].name} "
+            f"falls to {np.nanmin(pressure) / 100:.4g} hPa. Is it that at the surface?"
+        )
+    if (share := np.isnan(pressure).mean()) > 0.02:
+        message = f"{share:.0%} of the globe has no pressure, so the answer is not to be trusted."
+        reading.warn("globe", message)
 
 
 def _map(sphere: ds.Healpix, probability: np.ndarray, lat: Any, lon: Any, title: str) -> Any:

@@ -21,6 +21,8 @@ _SPELLINGS = {
     r"^(deg(rees?)?|°)?[ _]*(f|fahrenheit)$": "degF",
     r"^(deg(rees?)?|°)?[ _]*(k|kelvins?)$": "K",
     r"^(\(0 ?- ?1\)|~|fraction)$": "1",
+    r"^[x*]? ?10(\^|\*\*)?(-\d\d?)\b": r"1e\2",
+    r"^/": "1/",
     r"\b(mb|millibars?|hpa)\b": "hPa",
     r"\b(pa|pascals?)\b": "Pa",
     r"\b(kts?|knots?)\b": "knot",

@@ -24,7 +24,7 @@ from deepsphere_tf.io._maps._times import Lead, seconds
 from deepsphere_tf.samplings import Sampling
 
 _BLOCK = 2**24  # Values that are read at once, since a compressed chunk may span many steps.
-_LEVELS = r".*(lev|level|levels|pres|pressure|depth|height|isobaric\w*|altitude)\d*|z"
+_LEVELS = r".*(lev|level|levels|pres|pressure|depth|height|isobaric\w*|altitude)\d*|z|p|lv_\w+"
 
 
 class OnGrid(Maps):
@@ -176,7 +176,7 @@ def _channel(field: Any) -> Channel:
     return Channel(
         field.name,
         grids.stated_units(field) or "",
-        str(field.attrs.get("standard_name", "")),
+        str(field.attrs.get("standard_name", "")).removeprefix("unknown"),  # As cfgrib writes.
         classes=dict(zip(map(int, flags), meanings, strict=True)) if named else {},
         level=levels[0] if len(levels) == 1 else None,
     )
