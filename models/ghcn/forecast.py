@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, Literal
 
 import keras
 import numpy as np
@@ -27,6 +27,7 @@ class Forecast(StationTask):
     class Options(StationOptions):
         from_last_day: bool = False
         """Learn the change since each station's last reading."""
+        directions: Literal["none", "compass"] = "none"
 
     options: Options
     screen_form = "csv"
@@ -51,7 +52,10 @@ class Forecast(StationTask):
         else:
             x, start, scale = ds.layers.Standardize(stations, mean, std)(history), mean, std
         x = self._with_station_features(x, stations, data)
-        body = ds.networks.unet(graph, x.shape[2], 1, [self.options.filters], self.options.order)
+        own = self.options
+        body = ds.networks.unet(
+            graph, x.shape[2], 1, [own.filters], own.order, directions=own.directions
+        )
         forecast = keras.layers.Identity(name="tmax")(body(x) * scale + start)
         return keras.Model(history, forecast, name=self.recipe.model)
 
@@ -77,9 +81,15 @@ class Forecast(StationTask):
             "linear": past[scored] @ linear[:-1] + linear[-1],
             "persistence": past[scored][:, -1:],
         }
-        count = {"station_days": int(scored.sum())}
+        # In the United States many stations close their day in the morning, which may flatter.
+        american = np.char.startswith(data.metadata["stations"], "US")[scored.nonzero()[1]]
+        regions = {"": np.full(len(american), True), "_us": american, "_elsewhere": ~american}
         return {
-            name: regression_scores(targets[scored], y) | count for name, y in forecasts.items()
+            name + region: regression_scores(targets[scored][there], y[there])
+            | {"station_days": int(there.sum())}
+            for region, there in regions.items()
+            if not region or 0 < there.sum() < len(there)
+            for name, y in forecasts.items()
         }
 
     def describe(self, data: Builder) -> dict[str, Any]:
