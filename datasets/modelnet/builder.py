@@ -6,9 +6,11 @@ import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import tensorflow_datasets as tfds
 from etils import epath
 
 from deepsphere_tf._support import Skipped, printable
+from deepsphere_tf.datasets.modelnet.packed import clouds_in
 from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
 
@@ -16,12 +18,15 @@ Folders = tuple[str, ...]
 
 
 class Modelnet(MeshBuilder):
-    """Meshes that are labelled by their folders, as six spherical maps."""
+    """Shapes that are labelled by their folders, as six spherical maps or as points."""
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [  # noqa: RUF012
-        MeshConfig(name=name, views=6, translation=0.05, stretch=0.1, rotate=True)
-        for name in ("modelnet10", "modelnet40", "custom")
+        *(
+            MeshConfig(name=name, views=6, translation=0.05, stretch=0.1, rotate=True)
+            for name in ("modelnet10", "modelnet40", "custom")
+        ),
+        tfds.core.BuilderConfig(name="modelnet40_points"),
     ]
     MANUAL_DOWNLOAD_INSTRUCTIONS = (
         "Expected a folder or an archive of CLASS/train/MESH and CLASS/test/MESH, such as "
@@ -30,10 +35,19 @@ class Modelnet(MeshBuilder):
 
     def source_files(self, source: Path) -> list[Path]:
         """A folder may hold several data sets: the one named after the configuration counts."""
-        named = archives.entry_named(source, [self.builder_config.name.partition("-")[0]])
+        stem = self.builder_config.name.partition("-")[0]
+        if self.of_clouds and (source / f"{stem}.npz").is_file():
+            return [source / f"{stem}.npz"]
+        named = archives.entry_named(source, [stem, stem.removesuffix("_points")])
         # Its folder comes before an archive, since people add their own meshes to it.
         unpacked = named and named.with_name(archives.stem(named))
         return [unpacked if unpacked and unpacked.is_dir() else named or source]
+
+    def _contents(self, source: Path, skipped: Skipped, skip: Callable[[str], None]) -> Iterator:
+        (root,) = self.source_files(source)
+        if root.suffix.lower() != ".npz" or not self.of_clouds:
+            return super()._contents(source, skipped, skip)
+        return ((shape, data, ".npy", {}) for shape, data in clouds_in(root))
 
     def _meshes(self, source: Path, skipped: Skipped) -> Iterator[tuple[Shape, archives.Member]]:
         (root,) = self.source_files(source)
@@ -42,10 +56,11 @@ class Modelnet(MeshBuilder):
         elif self.source is None:
             stem = self.builder_config.name.partition("-")[0]
             raise FileNotFoundError(f"{source} has no {stem}. {self.MANUAL_DOWNLOAD_INSTRUCTIONS}")
-        classes = functools.cache(lambda: _class_folders(root))
+        suffixes = meshes.CLOUD_SUFFIXES if self.of_clouds else meshes.MESH_SUFFIXES
+        classes = functools.cache(lambda: _class_folders(root, suffixes))
         labels, deep = set(), True
         for member in archives.walk(root, skipped=skipped):
-            if member.suffix not in meshes.MESH_SUFFIXES:
+            if member.suffix not in suffixes:
                 skipped.add(member.label, "that are no meshes")
             elif place := (
                 _from_class(member.path.parent.parts, classes)
@@ -74,11 +89,11 @@ def _from_class(folders: Folders, classes: Callable[[], set[Folders]]) -> Folder
     return folders[starts[-1] :] if starts else ()
 
 
-def _class_folders(root: Path) -> set[Folders]:
+def _class_folders(root: Path, suffixes: tuple[str, ...]) -> set[Folders]:
     """The folders that have meshes directly in a split's folder."""
     return {
         folders[:-1]
         for member in archives.walk(root, skipped=Skipped())
         for folders in (member.path.parent.parts, member.folders)
-        if member.suffix in meshes.MESH_SUFFIXES and folders and folders[-1].lower() in SPLITS
+        if member.suffix in suffixes and folders and folders[-1].lower() in SPLITS
     }

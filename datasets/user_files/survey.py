@@ -53,9 +53,10 @@ class Survey:
         stations, most = None, max(self.most_stations, other.most_stations)
         if self.stations is not None and other.stations is not None:
             stations = np.unique(np.concatenate([self.stations, other.stations]), axis=0)
+        names = [name for name in self.channels if self.kind != "mesh" or name in other.channels]
         return dataclasses.replace(
             self,
-            channels={n: _joined(c, other.channels.get(n)) for n, c in self.channels.items()},
+            channels={n: _joined(self.channels[n], other.channels.get(n)) for n in names},
             frame=self.frame or other.frame,
             footprint=self.footprint | other.footprint,
             finest=min(self.finest, other.finest),
@@ -147,6 +148,8 @@ def _inputs(survey: Survey, options: Options, label: str | None, sized: bool) ->
         for name, channel in survey.channels.items()
         if name != label and not channel.classes and (sized or name != maps.SIZE)
     ]
+    if survey.kind == "mesh" and set(maps.PROJECTED) <= set(usual):
+        usual = [name for name in usual if name not in maps.SHELLS]
     chosen = maps.names(options.inputs) or usual
     if options.job == "forecast":
         chosen = list(dict.fromkeys([*chosen, *maps.names(options.target)]))

@@ -11,13 +11,15 @@ MAX_ARRAY_BYTES = 2**34
 _MAX_HEADER_BYTES = 2**16
 
 
-def read_npy(stream: IO[bytes], label: str, limit: int = MAX_ARRAY_BYTES) -> np.ndarray:
+def read_npy(
+    stream: IO[bytes], label: str, limit: int = MAX_ARRAY_BYTES, words: bool = False
+) -> np.ndarray:
     """The one array of numbers in a `.npy` stream. Memory is taken only as data arrives."""
     try:
         shape, fortran, dtype = _header(stream)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
         raise ValueError(f"{label}: expected a NumPy .npy array ({error}).") from error
-    if dtype.kind not in "fiub":
+    if dtype.kind not in "fiub" + "U" * words:
         raise ValueError(f"{label}: expected an array of plain numbers. Received {dtype}.")
     size = math.prod(shape) * dtype.itemsize
     if size > limit or not all(0 <= length <= limit for length in shape):

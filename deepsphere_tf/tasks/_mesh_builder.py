@@ -18,8 +18,16 @@ import tensorflow_datasets as tfds
 from deepsphere_tf._support import Skipped, one_of, ordered_map, say, track, whole_number
 from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.samplings import Equiangular, Healpix, Sampling
-from deepsphere_tf.tasks._builder import Builder, array
-from deepsphere_tf.tasks._mesh_views import Job, Shape, Views, copy_groups, parse
+from deepsphere_tf.tasks._builder import Builder, Examples, array
+from deepsphere_tf.tasks._mesh_views import (
+    Job,
+    Shape,
+    Views,
+    copy_groups,
+    parse,
+    parse_cloud,
+    stored_cloud,
+)
 
 _VALIDATION_SHARE = 0.1
 
@@ -40,7 +48,14 @@ class MeshConfig(tfds.core.BuilderConfig):
 
 
 class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
-    """Parses every mesh once, keeps its copies in one split, and then projects."""
+    """Parses every mesh once, keeps its copies in one split, and then projects.
+
+    A configuration that is no `MeshConfig` stores points instead, of clouds and meshes alike.
+    """
+
+    @property
+    def of_clouds(self) -> bool:
+        return not isinstance(self.builder_config, MeshConfig)
 
     @property
     def sampling(self) -> Sampling:
@@ -54,13 +69,14 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         """Each mesh file with its labels. Every other file goes to `skipped`."""
 
     def _info(self) -> tfds.core.DatasetInfo:
+        name, shape = ("points", (None, 3)) if self.of_clouds else ("maps", (self.sampling.size, 6))
         features = {
-            "maps": array((self.sampling.size, 6), np.float16),
+            name: array(shape, np.float16),
             "label": tfds.features.ClassLabel(),
             "sublabel": tfds.features.Text(),
             "id": tfds.features.Text(),
         }
-        return self.make_info(features, supervised_keys=("maps", "label"))
+        return self.make_info(features, supervised_keys=(name, "label"))
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
         # Beside the data set, where Beam's workers can read too.
@@ -82,6 +98,10 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             )
         if untrained := {s.label for s in shapes} - {s.label for s in splits["train"]}:
             say(f"These classes have no mesh to train on: {', '.join(sorted(untrained))}.")
+        if self.of_clouds:
+            return {
+                name: self._generate_examples(stored_cloud, own) for name, own in splits.items()
+            }
         plain = Views(self.sampling, rotate=config.rotate)
         count = whole_number("views", config.views, 1)
         augmented = Views(self.sampling, count, config.rotate, config.translation, config.stretch)
@@ -92,39 +112,45 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             jobs["test_unrotated"] = Views(self.sampling), splits["test"]
         return {name: self._generate_examples(*job) for name, job in jobs.items()}
 
-    def _generate_examples(self, views: Views, shapes: list[Shape]) -> Any:
+    def _generate_examples(self, views: Callable[[Shape], Examples], shapes: list[Shape]) -> Any:
         return self.examples_of(views, shapes)
 
     def _classes(self, shapes: list[Shape]) -> list[str]:
         return sorted({shape.label for shape in shapes})
 
-    def _jobs(self, source: Path, skipped: Skipped, skip: Callable[[str], None]) -> Iterator[Job]:
-        seen, linked, ids = set(), set(), collections.Counter[str]()
-        for n, (shape, member) in enumerate(self._meshes(source, skipped)):
+    def _contents(
+        self, source: Path, skipped: Skipped, skip: Callable[[str], None]
+    ) -> Iterator[Job]:
+        linked = set()
+        for shape, member in self._meshes(source, skipped):
             try:
                 data, beside, labels = meshes.mesh_bytes(member)
             except (OSError, ValueError) as error:
                 skip(str(error))
                 continue
             linked.update(labels)
-            # An archive often lies beside its own unpacked folder.
-            identity = shape, *(hashlib.sha256(part).digest() for part in (data, *beside.values()))
-            if identity in seen:
-                skipped.add(member.label, "that are copies of others")
-                continue
-            seen.add(identity)
-            ids[shape.id] += 1
-            if ids[shape.id] > 1:
-                shape = dataclasses.replace(shape, id=f"{shape.id}~{ids[shape.id]}")
-                say(f"{member.label} shares its name with another mesh. Its id is {shape.id}.")
-            parsed = self._parsed_folder / f"{n}.npz"
-            shape = dataclasses.replace(shape, origin=member.label, parsed=parsed)
-            yield shape, data, member.suffix, beside
+            yield dataclasses.replace(shape, origin=member.label), data, member.suffix, beside
         # A glTF file's buffers have been used after all.
         unused = {
             why: [f for f in own if f not in linked] for why, own in skipped.by_reason.items()
         }
         skipped.by_reason = {why: own for why, own in unused.items() if own}
+
+    def _jobs(self, source: Path, skipped: Skipped, skip: Callable[[str], None]) -> Iterator[Job]:
+        seen, ids = set(), collections.Counter[str]()
+        for n, (shape, data, suffix, beside) in enumerate(self._contents(source, skipped, skip)):
+            # An archive often lies beside its own unpacked folder.
+            digests = (hashlib.sha256(part).digest() for part in (data, *beside.values()))
+            if (identity := (dataclasses.replace(shape, origin=""), *digests)) in seen:
+                skipped.add(shape.origin, "that are copies of others")
+                continue
+            seen.add(identity)
+            ids[shape.id] += 1
+            if ids[shape.id] > 1:
+                shape = dataclasses.replace(shape, id=f"{shape.id}~{ids[shape.id]}")
+                say(f"{shape.origin} shares its name with another mesh. Its id is {shape.id}.")
+            parsed = self._parsed_folder / f"{n}.npz"
+            yield dataclasses.replace(shape, parsed=parsed), data, suffix, beside
 
     def _parse_all(self, source: Path, skipped: Skipped) -> tuple[list[Shape], np.ndarray]:
         broken: list[str] = []
@@ -135,7 +161,8 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
 
         jobs = self._jobs(source, skipped, skip)
         shapes, fingerprints = [], []
-        for shape, result in track(ordered_map(parse, jobs), "Reading meshes"):
+        results = ordered_map(parse_cloud if self.of_clouds else parse, jobs)
+        for shape, result in track(results, "Reading meshes"):
             if isinstance(result, str):
                 skip(result)
             else:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +17,7 @@ from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks._builder import Examples
 
 _SAME_MESH = 2e-5  # Text files round coordinates to about six digits.
+_STORED_POINTS = 4 * meshes.POINTS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Shape:
     """The file, for messages."""
     parsed: Path = Path()
     """Where its vertices and faces wait for the projection."""
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return {"label": self.label, "sublabel": self.sublabel, "id": self.id}
 
 
 Job = tuple[Shape, bytes, str, dict[str, bytes]]
@@ -59,13 +63,8 @@ class Views:
             if self.rotate:
                 matrix = Rotation.random(rng=rng).as_matrix() @ matrix
             shift = Rotation.random(rng=rng).apply([rng.uniform(0, self.translation), 0, 0])
-            example: dict[str, Any] = {
-                "maps": projector.maps(self.sampling, matrix, shift).astype(np.float16),
-                "label": shape.label,
-                "sublabel": shape.sublabel,
-                "id": shape.id,
-            }
-            examples.append((f"{shape.id}:{view}", example))
+            maps = projector.maps(self.sampling, matrix, shift).astype(np.float16)
+            examples.append((f"{shape.id}:{view}", {"maps": maps, **shape.labels}))
         return examples
 
 
@@ -78,9 +77,40 @@ def parse(job: Job) -> tuple[Shape, np.ndarray | str]:
         vertices = vertices.astype(np.float32)
         meshes.Projector((vertices.astype(np.float64), mesh[1]))
     except (ValueError, RuntimeError) as error:
-        return shape, str(error) if shape.origin in str(error) else f"{shape.origin}: {error}"
+        return shape, _naming(shape, error)
     np.savez(shape.parsed, vertices=vertices, faces=mesh[1].astype(np.int32))
     return shape, _fingerprint(vertices[mesh[1]].astype(np.float64), shares)
+
+
+def parse_cloud(job: Job) -> tuple[Shape, np.ndarray | str]:
+    """As `parse`, for the points of a cloud or those drawn from a mesh."""
+    shape, data, suffix, beside = job
+    try:
+        vertices, faces = meshes.parse_shape(data, suffix, shape.origin, beside)
+    except (ValueError, RuntimeError) as error:
+        return shape, _naming(shape, error)
+    if faces.size:
+        vertices, shares = meshes.centred((vertices, faces))
+        fingerprint = _fingerprint(vertices[faces], shares)
+    else:
+        vertices = (vertices - vertices.min(axis=0)) / np.ptp(vertices, axis=0).max()
+        vertices -= vertices.mean(axis=0)
+        vertices /= (radii := np.linalg.norm(vertices, axis=1)).max()
+        spread = np.linalg.eigvalsh(np.cov(vertices.T))
+        fingerprint = np.array([*spread, radii.mean() / radii.max()])
+    points = meshes.points_of((vertices, faces), _STORED_POINTS)
+    kept = np.random.default_rng(0).permutation(len(points))[:_STORED_POINTS]
+    np.savez(shape.parsed, points=points[kept].astype(np.float16))
+    return shape, fingerprint
+
+
+def stored_cloud(shape: Shape) -> Examples:
+    with np.load(shape.parsed) as stored:
+        return [(shape.id, {"points": stored["points"], **shape.labels})]
+
+
+def _naming(shape: Shape, error: Exception) -> str:
+    return str(error) if shape.origin in str(error) else f"{shape.origin}: {error}"
 
 
 def copy_groups(fingerprints: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 from urllib.parse import quote
 
 import keras
@@ -31,8 +31,6 @@ from deepsphere_tf.tasks import (
     linear_discriminant,
 )
 
-# Round figures for the six channels, which all lie between 0 and 1.
-_MEAN, _STD = 0.55, 0.25
 _BASELINE_DEGREES = 16
 _LABELS = ("id", "label", "sublabel")
 
@@ -53,19 +51,26 @@ class Shapes(Task):
 
     options: Options
     predict_options = ("rankings",)
+    suffixes: ClassVar[tuple[str, ...]] = meshes.MESH_SUFFIXES
+    typical = 0.55, 0.25
+    """Round figures for the mean and the spread of the channels."""
+    pictured = 0, "distance from the sphere to the surface"
 
     def network(self, data: Builder) -> keras.Model:
-        sampling, classes = data.sampling, data.info.features["label"].num_classes
-        body = ds.networks.classifier(
-            self._graph(sampling), 6, classes, self.options.filters, self.options.order
-        )
+        body = self._body(data, data.info.features["label"].num_classes)
         # One flat model, so that users can cut it at the layer `embedding`.
-        maps = keras.Input((sampling.size, 6), name="maps")
-        x = ds.layers.Standardize(sampling, _MEAN, _STD)(maps)
+        maps = keras.Input(body.input.shape[1:], name="maps")
+        x = ds.layers.Standardize(input_sampling(body), *self.typical)(maps)
         for layer in body.layers[1:-1]:
             x = type(layer).from_config(layer.get_config())(x)
         return keras.Model(
             maps, keras.layers.Softmax(name="probabilities")(x), name=self.recipe.model
+        )
+
+    def _body(self, data: Builder, classes: int) -> keras.Model:
+        own = self.options
+        return ds.networks.classifier(
+            self._graph(data.sampling), 6, classes, own.filters, own.order
         )
 
     def all_outputs(self, model: keras.Model) -> keras.Model:
@@ -96,7 +101,7 @@ class Shapes(Task):
                 f"Expected data with the model's {model.output.shape[1]} classes. "
                 f"{data.data_dir} has {classes}."
             )
-        spectra, unrotated = _power_spectra(data.sampling), f"{split}_unrotated"
+        spectra, unrotated = _power_spectra(input_sampling(model)), f"{split}_unrotated"
         suffixes = {split: ""} | (
             {unrotated: "_unrotated"} if unrotated in data.info.splits else {}
         )
@@ -129,25 +134,33 @@ class Shapes(Task):
 
     def files(self, inputs: list[Path]) -> list[Path]:
         """A folder stands for the meshes below it."""
-        return list(dict.fromkeys(mesh for path in inputs for mesh in _meshes_at(path)))
+        return list(
+            dict.fromkeys(mesh for path in inputs for mesh in _meshes_at(path, self.suffixes))
+        )
 
     def answer(self, path: Path, request: Request) -> dict[str, Any]:
         sampling = input_sampling(request.model)
-        maps = ds.io.project_mesh(ds.io.read_mesh(path), sampling)
-        outputs = request.model.predict_on_batch(maps[None])
-        best = outputs["probabilities"][0].argmax()
+        views = self._views(path, sampling)
+        outputs = {
+            name: y.mean(axis=0) for name, y in request.model.predict_on_batch(views).items()
+        }
+        best = outputs["probabilities"].argmax()
         label = request.metadata["classes"][best]
-        probability = round(float(outputs["probabilities"][0, best]), 4)
+        probability = round(float(outputs["probabilities"][best]), 4)
         if request.plot:
             title = printable(f"{path.name}: {label} ({probability:.0%})")
             ds.plot.values(
                 sampling,
-                maps[:, 0],
+                views[0, :, self.pictured[0]],
                 title=title,
-                label="distance from the sphere to the surface",
+                label=self.pictured[1],
                 path=request.path_for(request.plot, path),
             )
-        return {"label": label, "probability": probability, "embedding": outputs["embedding"][0]}
+        return {"label": label, "probability": probability, "embedding": outputs["embedding"]}
+
+    def _views(self, path: Path, sampling: ds.Sampling) -> np.ndarray:
+        """The maps over which an answer is averaged."""
+        return ds.io.project_mesh(ds.io.read_mesh(path), sampling)[None]
 
     def predict(self, request: Request) -> pd.DataFrame:
         folder = request.options.get("rankings")
@@ -174,13 +187,13 @@ class Shapes(Task):
         return ds.Graph(sampling, k, kernel_width=width, normalized=normalized)
 
 
-def _meshes_at(path: Path) -> list[Path]:
+def _meshes_at(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
     if not path.is_dir():
         return [path]
     found = []
     with Skipped() as skipped:
         for file in sorted(path.rglob("[!.]*")):
-            if file.is_file() and archives.single(file).suffix in meshes.MESH_SUFFIXES:
+            if file.is_file() and archives.single(file).suffix in suffixes:
                 found.append(file)
             elif file.is_symlink() or not file.is_dir():
                 skipped.add(file, "that are no meshes")

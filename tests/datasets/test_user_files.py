@@ -6,6 +6,7 @@ import healpy
 import numpy as np
 import own_files
 import pytest
+import samples
 import tensorflow_datasets as tfds
 from PIL import Image
 
@@ -89,6 +90,7 @@ def test_a_forecast_never_spans_a_gap_or_two_splits(prepare, tmp_path):
 def test_events_label_what_lies_within_their_radius(prepare, tmp_path):
     fields, events = own_files.lows(10)
     fields.to_netcdf(tmp_path / "fields.nc")
+    events = events.assign(time=events.time.dt.date, hour=events.time.dt.hour)
     events.assign(label=["deep", "shallow", "deep"] * 10)[:-1].to_csv(tmp_path / "lows.csv")
     splits, found = prepare("segment", tmp_path / "fields.nc", target="lows.csv", radius="1500km")
     assert found["classes"] == ["background", "deep", "shallow"]
@@ -97,6 +99,19 @@ def test_events_label_what_lies_within_their_radius(prepare, tmp_path):
     discs = [healpy.query_disc(sphere.nside, centre, 1500 / 6371, nest=True) for centre in centres]
     assert set(np.flatnonzero(labels)) == set(np.concatenate(discs))
     assert labels[sphere.nearest(centres), 0].tolist() == [1, 2, 1]
+
+
+def test_clouds_and_meshes_share_their_shells(prepare, tmp_path):
+    for n, (name, mesh) in enumerate(list(samples.furniture().items())[:2] * 3):
+        (folder := tmp_path / "in" / name).mkdir(parents=True, exist_ok=True)
+        if n < 2:
+            mesh.export(folder / "0.obj")
+        else:
+            np.savetxt(folder / f"{n}.xyz", mesh.sample(500))
+    splits, found = prepare("classify", tmp_path / "in", views=1)
+    cloud = ds.io.read_cloud(next(tmp_path.glob("in/*/2.xyz")))
+    (stored,) = (e["maps"] for own in splits.values() for name, e in own.items() if "2.xyz" in name)
+    assert np.array_equal(stored, ds.io.project_cloud(cloud, sampling_of(found)))
 
 
 def test_panoramas_find_their_labels_in_a_folder(prepare, tmp_path):

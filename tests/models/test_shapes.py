@@ -120,3 +120,19 @@ def test_odd_names_are_one_word_in_ranked_lists(command, tmp_path):
         "my%20chair",
         "$\\caf%E9$",
     ]
+
+
+@pytest.mark.slow
+def test_a_model_of_packed_clouds_takes_meshes_and_clouds_alike(command):
+    furniture, arrays = samples.furniture(), {"classes": ["chair", "table"]}
+    for split, count in ("train", 40), ("test", 6):
+        labels = arrays[f"{split}_labels"] = np.arange(count) % 2
+        arrays[f"{split}_points"] = [furniture[arrays["classes"][n]].sample(300) for n in labels]
+    np.savez("modelnet40_points.npz", **arrays)
+    small = ["nside=4", "filters=[8]", "directions=none", "order=1", "batch_size=4", "epochs=8"]
+    settings = [word for setting in small for word in ("--set", setting)]
+    command("train", "shapes_modelnet40", "--source", ".", "--data-dir", ".tfds", *settings)
+    furniture["chair"].export("chair.obj")
+    np.savetxt("table.xyz", 40 * furniture["table"].sample(5000)[:, ::-1])
+    out, _ = command("predict", "runs/shapes_modelnet40", "chair.obj", "table.xyz", "--json")
+    assert [json.loads(line)["label"] for line in out.splitlines()] == ["chair", "table"]

@@ -3,7 +3,7 @@
 from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._channels import Channel, Layout, names, with_spins
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.io._maps._mesh import SIZE
+from deepsphere_tf.io._maps._mesh import PROJECTED, SHELLS, SIZE
 from deepsphere_tf.io._maps._opening import (
     evident_ordering,
     files_in,
@@ -16,6 +16,8 @@ from deepsphere_tf.io._maps._table import WORDS
 from deepsphere_tf.io._maps._times import Lead, seconds, steps_at
 
 __all__ = [
+    "PROJECTED",
+    "SHELLS",
     "SIZE",
     "WORDS",
     "Answers",

@@ -1,42 +1,67 @@
-"""Meshes as maps: what `project_mesh` sees of them."""
+"""Meshes and point clouds as maps: what `project_mesh` and `project_cloud` see of them."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
+from deepsphere_tf.io import _meshes as meshes
 from deepsphere_tf.io._maps._base import Maps
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.io._meshes import Projector, centred, read_mesh
 from deepsphere_tf.samplings import Sampling
 
 SIZE = "log_size"
-_PROJECTED = [f"{of}{what}" for of in ("", "hull_") for what in ("distance", "cosine", "sine")]
-_NSIDE = 16
+SHELLS = meshes.shell_channels()
+PROJECTED = [f"{of}{what}" for of in ("", "hull_") for what in ("distance", "cosine", "sine")]
+_NSIDE, _CLOUD_NSIDE = 16, 8
 
 
 class MeshMaps(Maps):
-    """The six projected channels are free of scale. A seventh has the size, at every pixel."""
+    """The projected channels are free of scale. One more has the size, at every pixel.
+
+    A cloud has only shells. A mesh has those too, for a model that takes both.
+    """
 
     kind, endings = "mesh", ()
 
     def __init__(self, path: Path) -> None:
-        self.label, mesh = str(path), read_mesh(path)
-        self._projector = Projector(mesh)
-        self._log_size = np.log(np.ptp(mesh[0], axis=0).max() / np.ptp(centred(mesh)[0], 0).max())
-        self.channels = {name: Channel(name) for name in [*_PROJECTED, SIZE]}
+        self.label, self._shape = str(path), meshes.read_shape(path)
+        vertices, faces = self._shape
+        if faces.size:
+            radius = (
+                np.ptp(vertices, axis=0).max() / np.ptp(meshes.centred(self._shape)[0], 0).max()
+            )
+        else:
+            radius = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).max()
+        self._log_size = np.log(radius)
+        names = [*(PROJECTED if faces.size else []), *SHELLS, SIZE]
+        self.channels = {name: Channel(name) for name in names}
+
+    @functools.cached_property
+    def _projector(self) -> meshes.Projector:
+        return meshes.Projector(self._shape)
 
     def footprint(self) -> Footprint:
-        return Footprint(_NSIDE, np.arange(3 * _NSIDE**2))
+        nside = _NSIDE if self._shape[1].size else _CLOUD_NSIDE
+        return Footprint(nside, np.arange(3 * nside**2))
 
     def read(self, sampling: Sampling, channels: Sequence[Channel], step: int) -> np.ndarray:
-        maps = self._projector.maps(sampling, self.rotation, (0, 0, 0))
-        maps = np.column_stack([maps, np.full(sampling.size, self._log_size)])
-        return maps[:, [list(self.channels).index(channel.name) for channel in channels]]
+        wanted = [channel.name for channel in channels]
+        found = {SIZE: np.full(sampling.size, self._log_size)}
+        if set(wanted) & set(PROJECTED):
+            maps = self._projector.maps(sampling, self.rotation, (0, 0, 0))
+            found |= zip(PROJECTED, maps.T, strict=True)
+        if set(wanted) & set(SHELLS):
+            points = meshes.points_of(self._shape, meshes.POINTS)
+            found |= zip(
+                SHELLS, meshes.project_cloud(points, sampling, self.rotation).T, strict=True
+            )
+        return np.column_stack([found[name] for name in wanted])
 
     def _has_no_points(self, *_: Any) -> NoReturn:
         raise ValueError(f"{self.label}: a mesh can only be classified or regressed, as a whole.")

@@ -21,7 +21,7 @@ from deepsphere_tf.io._maps._mesh import MeshMaps
 from deepsphere_tf.io._maps._panorama import PICTURE_ENDINGS, PanoramaMaps
 from deepsphere_tf.io._maps._sky import SkyMaps, roughness
 from deepsphere_tf.io._maps._table import TableMaps
-from deepsphere_tf.io._meshes import MESH_SUFFIXES
+from deepsphere_tf.io._meshes import MESH_SUFFIXES, TEXT_SUFFIXES
 from deepsphere_tf.io._skies import is_whole_sky
 
 _EVIDENT = 0.95  # How much less neighbours must differ in one ordering than in the other.
@@ -29,14 +29,14 @@ _ENDINGS = {
     "grid": (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".zarr"),
     "sky": (".fits", ".fit", ".fts", ".fz", ".hsp", ".hs"),
     "array": (".npy",),
-    "mesh": MESH_SUFFIXES,
+    "mesh": (*MESH_SUFFIXES, *TEXT_SUFFIXES),
     "points": (".csv", ".tsv", ".txt"),
     "panorama": PICTURE_ENDINGS,
 }
 
 
 def form_of(path: Path) -> str | None:
-    """The kind of maps that a file has, going by its ending. An `array` is a sky or a panorama."""
+    """The kind of a file's maps, by its ending. An `array` is a sky, a panorama or a cloud."""
     ending = _ending(path)
     return next((form for form, endings in _ENDINGS.items() if ending in endings), None)
 
@@ -74,6 +74,7 @@ def open_maps(
         # 48 by 96 is a panorama, though 48 pixels are also a sky.
         is_wide = array.ndim == 2 and 1 < array.shape[1] / max(1, len(array)) <= 3
         form = "panorama" if array.ndim > 1 and (is_wide or not is_sky) else "sky"
+        form = "mesh" if form == "panorama" and array.shape[1:] in [(3,), (6,)] else form
     if mask and form != "sky":
         raise ValueError(f"{path}: expected a HEALPix map, to apply the mask {mask}.")
     if form == "grid":
@@ -94,7 +95,7 @@ def open_maps(
 
 
 def together(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """Each file alone, but for those of one folder that have other variables at the same times."""
+    """Each file alone, but for those of one folder with other variables on one grid and times."""
     alike = collections.defaultdict(list)
     for path in paths:
         key: tuple[object, ...] = (path,)
@@ -102,7 +103,8 @@ def together(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
         if len(paths) > 1 and path.exists() and form_of(path) == "grid":
             # A file that fails here fails again when it is read, and is named then.
             with contextlib.suppress(OSError, ValueError), open_maps([path]) as maps:
-                key = (path.parent, *maps.times) if maps.times else key
+                assert isinstance(maps, GridMaps)
+                key = (path.parent, maps.grid, *maps.times) if maps.times else key
                 names = set(maps.channels)
         alike[key].append((path, names))
     groups: list[tuple[Path, ...]] = []

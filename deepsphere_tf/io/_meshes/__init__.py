@@ -1,5 +1,13 @@
-"""Meshes in their files, and their projection onto the sphere."""
+"""Meshes and point clouds in their files, and their projection onto the sphere."""
 
+from deepsphere_tf.io._meshes._clouds import (
+    CLOUD_SUFFIXES,
+    TEXT_SUFFIXES,
+    parse_shape,
+    points_of,
+    read_cloud,
+    read_shape,
+)
 from deepsphere_tf.io._meshes._projection import Projector, centred, project_mesh
 from deepsphere_tf.io._meshes._reading import (
     MAX_MESH_BYTES,
@@ -8,14 +16,24 @@ from deepsphere_tf.io._meshes._reading import (
     parse_mesh,
     read_mesh,
 )
+from deepsphere_tf.io._meshes._shells import POINTS, project_cloud, shell_channels
 
 __all__ = [
+    "CLOUD_SUFFIXES",
     "MAX_MESH_BYTES",
     "MESH_SUFFIXES",
+    "POINTS",
+    "TEXT_SUFFIXES",
     "Projector",
     "centred",
     "mesh_bytes",
     "parse_mesh",
+    "parse_shape",
+    "points_of",
+    "project_cloud",
     "project_mesh",
+    "read_cloud",
     "read_mesh",
+    "read_shape",
+    "shell_channels",
 ]

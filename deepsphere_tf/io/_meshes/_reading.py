@@ -37,7 +37,7 @@ def read_mesh(path: StrPath) -> Mesh:
 def mesh_bytes(member: _archives.Member) -> tuple[bytes, dict[str, bytes], list[str]]:
     """A file's bytes, those of the files that it links to by address, and their labels."""
     data, beside, labels = member.read(MAX_MESH_BYTES), dict[str, bytes](), []
-    with _naming(member.label):
+    with naming(member.label):
         for uri in sorted(linked_files(data)) if member.suffix in _GLTF else []:
             if urllib.parse.urlsplit(uri).scheme:
                 raise ValueError(f"expected buffers in its own folder. It links to {uri[:200]!r}.")
@@ -51,11 +51,14 @@ def parse_mesh(
     data: bytes, suffix: str, label: str, beside: Mapping[str, bytes] | None = None
 ) -> Mesh:
     """As `read_mesh`, for what `mesh_bytes` gives."""
-    # What overflows is refused as not finite.
-    with _naming(label), np.errstate(all="ignore"):
-        if one_of("the file's ending", suffix, MESH_SUFFIXES) in _GLTF:
-            return checked_mesh(*triangulate(parse_gltf(data, beside or {})))
-        return checked_mesh(*triangulate(_PARSERS[suffix](data)))
+    with naming(label):
+        return checked_mesh(*parse_triangles(data, suffix, beside))
+
+
+def parse_triangles(data: bytes, suffix: str, beside: Mapping[str, bytes] | None) -> Mesh:
+    if one_of("the file's ending", suffix, MESH_SUFFIXES) in _GLTF:
+        return triangulate(parse_gltf(data, beside or {}))
+    return triangulate(_PARSERS[suffix](data))
 
 
 def checked_mesh(positions: ArrayLike, triangles: ArrayLike) -> Mesh:
@@ -81,8 +84,9 @@ def checked_mesh(positions: ArrayLike, triangles: ArrayLike) -> Mesh:
 
 
 @contextlib.contextmanager
-def _naming(label: str) -> Iterator[None]:
+def naming(label: str) -> Iterator[None]:
     try:
-        yield
+        with np.errstate(all="ignore"):  # What overflows is refused as not finite.
+            yield
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from error

@@ -1,0 +1,95 @@
+"""Reading point clouds, and drawing them from meshes."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deepsphere_tf._support import StrPath, one_of, say, whole_number
+from deepsphere_tf.io import _archives
+from deepsphere_tf.io._arrays import read_npy
+from deepsphere_tf.io._meshes._polygons import Mesh, extent
+from deepsphere_tf.io._meshes._reading import (
+    MESH_SUFFIXES,
+    checked_mesh,
+    mesh_bytes,
+    naming,
+    parse_triangles,
+)
+from deepsphere_tf.io._meshes._xyz import parse_xyz
+
+TEXT_SUFFIXES = (".xyz", ".xyzn", ".xyzrgb", ".pts")
+CLOUD_SUFFIXES = (*MESH_SUFFIXES, *TEXT_SUFFIXES, ".npy")
+_NAMED_ALONE = (".txt", ".csv")  # In a folder, these are more likely to be something else.
+_NO_FACES = np.empty((0, 3), np.int64)
+
+
+def read_cloud(path: StrPath, samples: int = 8192) -> np.ndarray:
+    """Read the points `(n, 3)` of a PLY, XYZ or `.npy` file, or draw them from a mesh.
+
+    Args:
+        path: A point cloud, or any file that `read_mesh` reads.
+        samples: How many points a mesh gives. They are spread by area, alike in every call.
+    """
+    return points_of(read_shape(path), whole_number("samples", samples, 1))
+
+
+def read_shape(path: StrPath) -> Mesh:
+    member = _archives.single(path)
+    data, beside, _ = mesh_bytes(member)
+    return parse_shape(data, member.suffix, member.label, beside)
+
+
+def parse_shape(
+    data: bytes, suffix: str, label: str, beside: Mapping[str, bytes] | None = None
+) -> Mesh:
+    """A mesh, or else points and no triangles."""
+    array = read_npy(io.BytesIO(data), label) if suffix == ".npy" else None
+    with naming(label):
+        if one_of("the file's ending", suffix, [*CLOUD_SUFFIXES, *_NAMED_ALONE]) in MESH_SUFFIXES:
+            points, faces = parse_triangles(data, suffix, beside)
+            if faces.size:
+                return checked_mesh(points, faces)
+        else:
+            points = parse_xyz(data) if array is None else _as_rows(array)
+        kept = checked_cloud(points)
+    if len(kept) < len(points):
+        say(f"{label}: left out {len(points) - len(kept)} points without coordinates.")
+    return kept, _NO_FACES
+
+
+def checked_cloud(given: ArrayLike) -> np.ndarray:
+    """Without the NaN that a scanner writes where it saw nothing."""
+    points = np.asarray(given, np.float64)
+    if points.shape[1:] != (3,):
+        raise ValueError(f"expected points of shape (n, 3). Received {points.shape}.")
+    points = points[~np.isnan(points).any(axis=1)]
+    if not (len(points) and extent(points) and np.ptp(points, axis=0).any()):
+        raise ValueError(f"expected points at several places. Received {len(points)} at one.")
+    return points
+
+
+def points_of(shape: Mesh, samples: int) -> np.ndarray:
+    vertices, faces = shape
+    if not faces.size:
+        return vertices
+    sides = (vertices[faces[:, 1:]] - vertices[faces[:, :1]]) / extent(vertices)
+    areas, rng = (
+        np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1),
+        np.random.default_rng(0),
+    )
+    corners = vertices[rng.choice(faces, samples, p=areas / areas.sum())]
+    return np.einsum("pc,pcx->px", rng.dirichlet(np.ones(3), samples), corners)
+
+
+def _as_rows(array: np.ndarray) -> np.ndarray:
+    """Normals or colours may follow the coordinates."""
+    array = array[0] if array.ndim == 3 and len(array) == 1 else array
+    if array.ndim == 2 and len(array) in (3, 6) and array.shape[1] > 12:
+        array = array.T
+    if array.ndim != 2 or not 3 <= array.shape[1] <= 12:
+        raise ValueError(f"expected one cloud, of shape (n, 3). Received {array.shape}.")
+    return array[:, :3]

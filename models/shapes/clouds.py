@@ -1,0 +1,88 @@
+"""Shapes as point clouds, on concentric shells."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any, Literal
+
+import keras
+import numpy as np
+import tensorflow as tf
+from scipy.spatial.transform import Rotation
+
+import deepsphere_tf as ds
+from deepsphere_tf.io import meshes
+from deepsphere_tf.models.shapes.task import Shapes
+from deepsphere_tf.tasks import Builder
+
+_FEWEST_POINTS, _THINNED = 200, 0.25  # So many of the training views have fewer points.
+_JITTER = 0.01  # At most, over the radius.
+
+
+class Clouds(Shapes):
+    """The maps of `ds.io.project_cloud` to class probabilities."""
+
+    @dataclasses.dataclass(frozen=True)
+    class Options:
+        nside: int = 8
+        shells: int = 8
+        filters: tuple[int | tuple[int, ...], ...] = (64, (96, 96), (128, 128))
+        order: int = 3
+        k: int = 8
+        directions: Literal["none", "relative"] = "relative"
+        pool: Literal["max", "mean", "smooth"] = "mean"
+        stretch: float = 0.15
+        """Each axis of a training cloud is scaled by up to this share."""
+        triplet_weight: float = 1.0
+        label_smoothing: float = 0.1
+
+    options: Any
+    suffixes = meshes.CLOUD_SUFFIXES
+    typical = 0.1, 0.3
+    pictured = -1, "how far the shape reaches"
+
+    def _body(self, data: Builder, classes: int) -> keras.Model:
+        own = self.options
+        return ds.networks.classifier(
+            ds.Graph(ds.Healpix(own.nside), own.k, "fitted"),
+            len(meshes.shell_channels(own.shells)),
+            classes,
+            own.filters,
+            own.order,
+            pool=own.pool,
+            directions=own.directions,
+        )
+
+    def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
+        sphere, label = ds.Healpix(self.options.nside), example["label"]
+
+        def view(points: np.ndarray, seed: np.ndarray) -> np.ndarray:
+            rng = np.random.default_rng(seed)
+            points = self._varied(points, rng) if training else points
+            rotation = Rotation.random(rng=rng).as_matrix()
+            return ds.io.project_cloud(points, sphere, rotation, self.options.shells)
+
+        maps = tf.numpy_function(view, [example["points"], seed], tf.float32, stateful=False)
+        maps.set_shape((sphere.size, len(meshes.shell_channels(self.options.shells))))
+        return maps, {"probabilities": label, "embedding": label}
+
+    def _varied(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        thinned = rng.random() < _THINNED
+        kept = rng.permutation(points)[: rng.integers(_FEWEST_POINTS if thinned else 900, 1025)]
+        kept = kept * np.exp(rng.uniform(-self.options.stretch, self.options.stretch, 3))
+        return rng.normal(kept, rng.uniform(0, _JITTER))
+
+    def describe(self, data: Builder) -> dict[str, Any]:
+        return super().describe(data) | {
+            "input": "concentric shells: see ds.io.project_cloud",
+            "channels": meshes.shell_channels(self.options.shells),
+        }
+
+    def _views(self, path: Path, sampling: ds.Sampling) -> np.ndarray:
+        """Twelve, of other points and turned, so that neither the draw nor the grid decides."""
+        points, shells = ds.io.read_cloud(path), self.options.shells
+        turns = [np.eye(3), *Rotation.random(11, rng=np.random.default_rng(0)).as_matrix()]
+        return np.stack(
+            [ds.io.project_cloud(points, sampling, own, shells, n) for n, own in enumerate(turns)]
+        )
