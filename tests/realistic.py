@@ -29,6 +29,11 @@ def inputs(name):
         values = rng.normal(0, 0.0097, (2, 65536, 1)) + np.repeat(
             rng.normal(0, 0.0097, (2, 4096, 1)), 16, axis=1
         )
+    elif name.startswith("cyclones"):
+        sphere = ds.Healpix(32)
+        lows = np.exp((sphere.xyz[rng.choice(sphere.size, 20)] @ sphere.xyz.T - 1) / 0.008).sum(0)
+        one = np.c_[101_300 - 2000 * lows, 1e-4 * lows * np.sign(sphere.lat)]
+        values = [one, one * [1, np.nan]]
     else:
         values = [synthetic.simulate([n, 9])[0] for n in range(2)]
     return np.array(values, np.float32)

@@ -15,6 +15,7 @@ from deepsphere_tf import _recipes, _runs
 NAMES = [
     "climate_synthetic",
     "cosmo_lognormal",
+    "cyclones_era5",
     "ghcn_day_from_precipitation",
     "ghcn_day_from_temperature",
     "ghcn_tmax",
