@@ -18,6 +18,7 @@ TASK_FOLDERS = {
 SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"]
 CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
 CLIMATE += ["cftime>=1.6.4", "zarr>=3.1"]
+COSMO = ["pyccl>=3.3.6", "glass>=2026.4"]
 BEAM = ["apache-beam"]
 DEVELOPMENT = [
     *[
@@ -66,9 +67,10 @@ setup(
     extras_require={
         "shapes": SHAPES,
         "climate": CLIMATE,
+        "cosmo": COSMO,
         "beam": BEAM,
-        "all": [*SHAPES, *CLIMATE, *BEAM],
-        "dev": [*SHAPES, *CLIMATE, *BEAM, *DEVELOPMENT],
+        "all": [*SHAPES, *CLIMATE, *COSMO, *BEAM],
+        "dev": [*SHAPES, *CLIMATE, *COSMO, *BEAM, *DEVELOPMENT],
     },
     entry_points={"console_scripts": ["deepsphere-tf = deepsphere_tf._cli:main"]},
 )

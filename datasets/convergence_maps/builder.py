@@ -1,8 +1,9 @@
-"""The `convergence_maps` data set: NESTED patches of whole skies, without noise."""
+"""The `convergence_maps` data set: NESTED skies or their patches, without noise."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,14 @@ import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 
-from deepsphere_tf._support import track, whole_number
+from deepsphere_tf._support import optional_module, track, whole_number
 from deepsphere_tf.datasets.convergence_maps import simulation, zenodo
-from deepsphere_tf.tasks import Builder, array
+from deepsphere_tf.datasets.convergence_maps.cosmologies import Universe
+from deepsphere_tf.tasks import Builder, Examples, array
 
 _VALIDATION_SHARE = 0.2
+_SPLITS = ["train", "validation", "test"]
+_LABELS = ["omega_m", "sigma_8", "s8", "redshift"]
 
 Sky = tuple[int, int, np.ndarray]  # Label, number, values.
 
@@ -37,13 +41,24 @@ class LognormalConfig(PatchConfig):
     test_skies: int = 4
 
 
+@dataclasses.dataclass
+class CosmologiesConfig(tfds.core.BuilderConfig):
+    """How many whole skies each split has. Each has its own cosmology."""
+
+    nside: int = 128
+    train_skies: int = 4000
+    validation_skies: int = 500
+    test_skies: int = 1000
+
+
 class ConvergenceMaps(Builder):
-    """Patches labelled with their cosmology. No sky is in two splits."""
+    """Patches or whole skies, labelled with their cosmology. No sky is in two splits."""
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [  # noqa: RUF012
         LognormalConfig(name="lognormal"),
         *(PatchConfig(name=f"zenodo_order{order}", patch_order=order) for order in (1, 2, 4)),
+        CosmologiesConfig(name="cosmologies"),
     ]
     MANUAL_DOWNLOAD_INSTRUCTIONS = (
         "The zenodo configurations need training.zip and testing.zip of Zenodo record 1303272."
@@ -60,6 +75,13 @@ class ConvergenceMaps(Builder):
         return (nside // order) ** 2
 
     def _info(self) -> tfds.core.DatasetInfo:
+        if isinstance(config := self.builder_config, CosmologiesConfig):
+            if whole_number("nside", config.nside, 8, 1024) & (config.nside - 1):
+                raise ValueError(f"Expected nside to be a power of 2. Received {config.nside}.")
+            kappa = array((12 * config.nside**2, 1), np.float16)
+            return self.make_info(
+                {"kappa": kappa, "sky": np.int64, **dict.fromkeys(_LABELS, np.float32)}
+            )
         names = [f"omega_m={cosmology['omega_m']}" for cosmology in simulation.COSMOLOGIES]
         features = {
             "kappa": array((self.patch_size, 1)),
@@ -70,8 +92,12 @@ class ConvergenceMaps(Builder):
         return self.make_info(features, supervised_keys=("kappa", "label"))
 
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
+        if isinstance(self.builder_config, CosmologiesConfig):
+            optional_module("pyccl", "cosmo")
+            make = functools.partial(_whole_sky, self.builder_config.nside)
+            return {split: self.examples_of(make, self._numbers(split)) for split in _SPLITS}
         if isinstance(self.builder_config, LognormalConfig):
-            skies = {split: self._simulated(split) for split in ("train", "validation", "test")}
+            skies = {split: self._simulated(split) for split in _SPLITS}
         else:
             skies = self._measured(self.source_path(dl_manager))
         return {split: self._generate_examples(own) for split, own in skies.items()}
@@ -84,13 +110,15 @@ class ConvergenceMaps(Builder):
                     {"kappa": values, "label": label, "sky": sky, "patch": patch},
                 )
 
+    def _numbers(self, split: str) -> range:
+        """A sky's number is its seed, and each split has its own range of them."""
+        count = getattr(self.builder_config, f"{split}_skies")
+        first = _SPLITS.index(split) * 10**6
+        return range(first, first + whole_number(f"{split}_skies", count, 1, 10**6))
+
     def _simulated(self, split: str) -> Iterator[Sky]:
-        count = whole_number(
-            f"{split}_skies", getattr(self.builder_config, f"{split}_skies"), 1, 10**6
-        )
-        # A sky's number is its seed, and each split has its own range of them.
-        first = ["train", "validation", "test"].index(split) * 10**6
-        for sky in track(range(first, first + count), f"Simulating {split} skies", count):
+        numbers = self._numbers(split)
+        for sky in track(numbers, f"Simulating {split} skies", len(numbers)):
             for label in (0, 1):
                 yield (
                     label,
@@ -130,3 +158,10 @@ class ConvergenceMaps(Builder):
             "validation": skies("training", held_out),
             "test": skies("testing", listed["testing"]),
         }
+
+
+def _whole_sky(nside: int, number: int) -> Examples:
+    universe = Universe.drawn(rng := np.random.default_rng(number))
+    kappa = universe.sky(nside, rng).astype(np.float16)[:, None]
+    labels = {name: getattr(universe, name) for name in _LABELS}
+    return [(str(number), {"kappa": kappa, "sky": number, **labels})]

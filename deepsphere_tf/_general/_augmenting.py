@@ -32,7 +32,7 @@ def mirror_signs(layout: maps.Layout) -> list[int]:
 
 def mirrored(values: tf.Tensor, layout: maps.Layout) -> tf.Tensor:
     opposite = layout.sampling.nearest(layout.sampling.xyz * [1, 1, -1])
-    return tf.gather(values, opposite) * np.float32(mirror_signs(layout) * layout.history)
+    return tf.gather(values, opposite) * np.array(mirror_signs(layout) * layout.history, "float32")
 
 
 def _is(pattern: str, name: str) -> int:

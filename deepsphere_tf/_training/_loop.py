@@ -29,7 +29,7 @@ class Job:
     recipe: Recipe
     folder: Path
     network: Callable[[], keras.Model]
-    all_outputs: Callable[[keras.Model], keras.Model]
+    trainee: Callable[[keras.Model], keras.Model]
     compile_options: Callable[[], dict[str, Any]]
     batches: Callable[[str, int | None], tf.data.Dataset]
     """Of a split, for an epoch's training or else for scoring."""
@@ -54,10 +54,11 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
     keras.utils.set_random_seed(recipe.seed)
     # This copy stays outside the strategy: it is what gets saved, and all replicas start from it.
     model = job.network()
+    part = job.trainee(model)
     with strategy.scope():
-        replica = job.all_outputs(job.network())
+        replica = job.trainee(job.network())
         trainee = _distribute.Trainee(replica.input, replica.output)
-        trainee.set_weights(model.get_weights())
+        trainee.set_weights(part.get_weights())
         trainee.compile(_optimizer(recipe, steps), **_monitor.plainly_named(job.compile_options()))
         trainee.optimizer.build(trainee.trainable_variables)
 
@@ -88,7 +89,7 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
             if progress.history:
                 kept = f"The last good weights are in {folder / _runs.MODEL}."
                 if chief:
-                    model.set_weights(progress.best_weights)
+                    part.set_weights(progress.best_weights)
                     _runs.save_model(model, folder)
             raise FloatingPointError(
                 f"The loss or the weights turned NaN or infinite in epoch {epoch + 1}. {kept} "
@@ -101,7 +102,7 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
             _checkpoint.save(checkpoint, trainee, progress)
             _logs.write(folder, progress.history)
 
-    model.set_weights(progress.best_weights)
+    part.set_weights(progress.best_weights)
     if chief:
         job.calibrate(model)
         _logs.write(folder, progress.history)

@@ -99,7 +99,7 @@ def train(
             chosen.recipe,
             folder,
             network=lambda: _functional(chosen, data),
-            all_outputs=chosen.all_outputs,
+            trainee=chosen.trainee,
             compile_options=lambda: chosen.compile_options(data) | compiling,
             batches=lambda split, epoch: chosen.batches(data, split, epoch),
             claim=claim,

@@ -105,12 +105,16 @@ class Task(abc.ABC):
         """Adjust the best epoch's weights, before they are stored."""
 
     def compile_options(self, data: Builder) -> dict[str, Any]:
-        """The losses and metrics of `all_outputs`, as `Model.compile` takes them."""
+        """The losses and metrics of the `trainee`, as `Model.compile` takes them."""
         return {"loss": self.loss(), "metrics": self.metrics()}
 
     def all_outputs(self, model: keras.Model) -> keras.Model:
         """The model as it is trained and served, which may have more outputs."""
         return model
+
+    def trainee(self, model: keras.Model) -> keras.Model:
+        """The part of the model that `batches` feed, where all before it is fixed."""
+        return self.all_outputs(model)
 
     def describe(self, data: Builder) -> dict[str, Any]:
         """What a client needs to know, such as units. By default, the classes of `label`."""

@@ -48,7 +48,7 @@ def answer(path: Path, request: Request) -> dict[str, Any]:
     return {**row, "patches": len(patches)}
 
 
-def _read_sky(path: Path, options: dict[str, Any]) -> tuple[np.ndarray, ds.Healpix]:
+def read_sky(path: Path, options: dict[str, Any]) -> tuple[np.ndarray, ds.Healpix]:
     """One channel. All the options but `noise` are those of `read_healpix`."""
     given = {name: value for name, value in options.items() if name != "noise"}
     if "ordering" in given:
@@ -65,19 +65,26 @@ def _read_sky(path: Path, options: dict[str, Any]) -> tuple[np.ndarray, ds.Healp
     return values, sky
 
 
-def _read_patches(
-    path: Path, patch: ds.Healpix, options: dict[str, Any]
+def nested_pixels(
+    path: Path, values: np.ndarray, sky: ds.Healpix, nside: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers and values, with NaN for gaps, of the patches that are well enough covered."""
-    values, sky = _read_sky(path, options)
-    if sky.nside < patch.nside or sky.nside & (sky.nside - 1):
+    """The numbers of the observed pixels of a map that is fine enough, and which they are."""
+    if sky.nside < nside or sky.nside & (sky.nside - 1):
         raise ValueError(
-            f"{path}: expected a map at the model's nside={patch.nside}, or a finer power of 2. "
+            f"{path}: expected a map at the model's nside={nside}, or a finer power of 2. "
             f"Received nside={sky.nside}. Upsampling cannot bring back the small scales that the "
             "model reads: train one at this resolution."
         )
     seen = np.isfinite(values[:, 0])
-    pixels = sky.pixels[seen] if sky.nest else healpy.ring2nest(sky.nside, sky.pixels[seen])
+    return sky.pixels[seen] if sky.nest else healpy.ring2nest(sky.nside, sky.pixels[seen]), seen
+
+
+def _read_patches(
+    path: Path, patch: ds.Healpix, options: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and values, with NaN for gaps, of the patches that are well enough covered."""
+    values, sky = read_sky(path, options)
+    pixels, seen = nested_pixels(path, values, sky, patch.nside)
     children = (sky.nside // patch.nside) ** 2
     tile, place = np.divmod(pixels // children, patch.size)
     numbers = np.flatnonzero(np.bincount(tile))

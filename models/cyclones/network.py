@@ -10,14 +10,14 @@ from keras import ops
 
 import deepsphere_tf as ds
 
-_TYPICAL = {"mean": [101_000, 0], "std": [500, 4e-5]}  # Pa, and 1/s.
+_MEAN, _STD = [101_000, 0], [500, 4e-5]  # Pa, and 1/s.
 _PLANETARY = 5  # Waves below this degree shift a low's centre, and hide shallow lows.
 _BEAM = 6.6  # Degrees. The filter that is made of it keeps 93% at degree 21, and 30% at 42.
 
 
 def logits(inputs: Any, sphere: ds.Healpix, options: Any) -> Any:
     """Without its smallest scales, one season is much harder to learn by heart."""
-    scaled = ds.layers.Standardize(sphere, mark_gaps=True, **_TYPICAL)(inputs)
+    scaled = ds.layers.Standardize(sphere, _MEAN, _STD, mark_gaps=True)(inputs)
     fields = detail = ds.layers.HighPass(sphere, _PLANETARY)(scaled[:, :, :2])
     smoothing = ds.layers.Smoothing(sphere, _BEAM)
     for _ in range(3):

@@ -1,0 +1,64 @@
+"""Skies of any cosmology, made-up surveys, and the model that reads parameters from them."""
+
+import json
+
+import healpy
+import keras
+import numpy as np
+import pytest
+
+import deepsphere_tf as ds
+from deepsphere_tf.datasets.convergence_maps import cosmologies
+from deepsphere_tf.models.cosmo import surveys
+from deepsphere_tf.models.cosmo.summaries import summaries
+
+
+def test_pixels_have_the_power_of_averages_over_a_much_finer_sky():
+    power, rng = 1e-7 * (np.arange(384) + 5.0) ** -1.1, np.random.default_rng(0)
+    np.random.seed(0)
+    exact = [healpy.ud_grade(healpy.synfast(power, 256, lmax=383), 16) for _ in range(6)]
+    ours = [
+        healpy.reorder(cosmologies.pixel_means(power, 16, 0.02, 0.3, rng), n2r=True)
+        for _ in range(24)
+    ]
+    exact, ours = (
+        np.mean([healpy.anafast(m)[24:].reshape(2, -1) for m in own], (0, 2))
+        for own in (exact, ours)
+    )
+    assert ours == pytest.approx(exact, rel=0.05)
+
+
+def test_masks_cover_all_areas_and_places():
+    masks = np.array([surveys.random_mask(32, np.random.default_rng(n)) for n in range(300)])
+    areas = masks.mean(axis=1) * surveys.WHOLE_SKY
+    assert 800 < areas.min() < surveys.SMALLEST and masks.all(axis=1).sum() > 15
+    assert np.ptp(masks.mean(axis=0)) < 0.25
+
+
+def test_summaries_ignore_the_mean_and_measure_power_under_a_mask():
+    sphere, kappa = ds.Healpix(32), keras.Input((12288, 1))
+    noise = np.random.default_rng(0).normal(0, 0.005, (12288, 1))
+    masked = np.where(sphere.xyz[:, :1] > 0, noise, np.nan)
+    maps = np.float32([noise, masked, masked + 0.3, 2 * masked])
+    whole, half, shifted, doubled = keras.Model(kappa, summaries(kappa, sphere))(maps).numpy()
+    assert np.allclose(shifted, half, atol=2e-3) and half[0] == pytest.approx(np.log(0.5), abs=0.02)
+    assert half[4] == pytest.approx(whole[4], abs=0.05)
+    assert doubled[4] - half[4] == pytest.approx(np.log(4), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_small_run_answers_for_finer_maps_in_either_ordering(command):
+    sizes = ["nside=8", "train_skies=24", "validation_skies=6", "test_skies=6"]
+    small = [*(f"data.{size}" for size in sizes), "views=2", "epochs=2", "batch_size=8"]
+    settings = [word for setting in small for word in ("--set", setting)]
+    command("train", "cosmo_parameters", "--data-dir", "tfds", *settings)
+    kappa = np.random.default_rng(0).normal(0, 0.002, 12 * 16**2)
+    kappa[2000:] = healpy.UNSEEN
+    healpy.write_map("nested.fits", kappa, nest=True, dtype="float32")
+    healpy.write_map("ring.fits", healpy.reorder(kappa, n2r=True), dtype="float32")
+    words = ["predict", "runs/cosmo_parameters", "nested.fits", "ring.fits", "--json"]
+    out, err = command(*words, "--redshift", "1.5", "--galaxies", "10")
+    nested, ring = ({**json.loads(line), "input": 0} for line in out.splitlines())
+    assert nested == pytest.approx(ring) and "redshift is 1.5, outside" in err
+    assert list(ring)[1:] == ["omega_m", "omega_m_std", "sigma_8", "sigma_8_std", "s8", "s8_std"]
+    assert "no --galaxies" in command(*words, "--redshift", "1", status=1)[1]
