@@ -20,7 +20,8 @@ _QUICKLY_ABOVE = 2**26  # Bytes.
 class Unpacked(tf.saved_model.experimental.TrackableResource):
     """A constant that every loader fills in, as it does a lookup table.
 
-    It is no `tf.Variable`: a strategy would mirror that, and then could not fill it.
+    It is no `tf.Variable`: a strategy would mirror that, and then could not fill it. Nothing
+    destroys it, since a signature may outlive the object that it was loaded with.
     """
 
     def __init__(
@@ -49,9 +50,6 @@ class Unpacked(tf.saved_model.experimental.TrackableResource):
     def _initialize(self) -> tf.Operation:
         data = tf.io.decode_compressed(tf.io.read_file(self._file), "ZLIB")
         return tf.raw_ops.AssignVariableOp(resource=self.resource_handle, value=self._unpack(data))
-
-    def _destroy_resource(self) -> None:
-        tf.raw_ops.DestroyResourceOp(resource=self.resource_handle, ignore_lookup_error=True)
 
 
 def stored_indices(rows: np.ndarray, columns: np.ndarray, folder: Path) -> Unpacked:

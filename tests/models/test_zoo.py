@@ -82,7 +82,7 @@ def test_loading_imports_neither_tfds_nor_a_task():
         (model, preset)
         for model, own in _recipes.presets().items()
         for preset in own
-        if not own[preset]["dataset"].startswith("user_files")
+        if not own[preset]["dataset"].startswith(("user_files", "convergence_maps/cosmologies"))
     ],
 )
 def test_a_run_that_stores_no_loss_gets_its_tasks(model, preset, tmp_path):

@@ -137,11 +137,14 @@ def test_a_shared_graph_is_stored_once_compressed_and_loads_anywhere(tmp_path):
     first = tf.saved_model.load(version)
     with tf.distribute.MirroredStrategy(["CPU:0"]).scope():
         second = tf.saved_model.load(version)
-    tf.saved_model.save(first, tmp_path / "again")
-    del first
+    tf.saved_model.save(first, tmp_path / "again", first.signatures)
+    serves = [
+        own.signatures["serving_default"]
+        for own in (second, tf.saved_model.load(tmp_path / "again"))
+    ]
     gc.collect()
-    for loaded in second, tf.saved_model.load(tmp_path / "again"):
-        assert np.allclose(loaded.serving_default(maps=maps)["outputs"], model(maps), atol=1e-6)
+    for serve in serves:
+        assert np.allclose(serve(maps=maps)["outputs"], model(maps), atol=1e-6)
 
 
 def test_keras_own_export_works_too(tmp_path):

@@ -39,7 +39,7 @@ class MeshMaps(Maps):
         else:
             radius = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).max()
         self._log_size = np.log(radius)
-        names = [*(PROJECTED if faces.size else []), *SHELLS, SIZE]
+        names = [*(PROJECTED if faces.size else []), SIZE, *SHELLS]
         self.channels = {name: Channel(name) for name in names}
 
     @functools.cached_property
