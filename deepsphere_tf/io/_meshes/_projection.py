@@ -38,6 +38,13 @@ def project_mesh(
     return Projector(checked_mesh(*mesh)).maps(sampling, rotation, shift)
 
 
+def checked_rotation(rotation: ArrayLike | None) -> np.ndarray:
+    matrix = np.eye(3) if rotation is None else np.asarray(rotation, np.float64)
+    if matrix.shape != (3, 3):
+        raise ValueError(f"Expected a 3 by 3 rotation matrix. Received {matrix.shape}.")
+    return matrix
+
+
 def centred(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The vertices at radius 1 around the surface's centroid, and each face's share of the area."""
     vertices, faces = mesh
@@ -57,9 +64,7 @@ class Projector:
 
     def maps(self, sampling: Sampling, matrix: ArrayLike | None, shift: ArrayLike) -> np.ndarray:
         """The maps of the mesh moved by `shift`, then rotated or stretched by `matrix`."""
-        matrix = np.eye(3) if matrix is None else np.asarray(matrix, np.float64)
-        if matrix.shape != (3, 3):
-            raise ValueError(f"Expected a 3 by 3 rotation matrix. Received {matrix.shape}.")
+        matrix = checked_rotation(matrix)
         shift = np.asarray(shift, np.float64)
         outline = (self._surfaces[1].vertices + shift) @ matrix.T
         inverse = np.linalg.inv(matrix) * np.linalg.norm(outline, axis=1).max() / _RADIUS

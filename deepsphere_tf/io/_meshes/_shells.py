@@ -8,6 +8,7 @@ from scipy import sparse
 
 from deepsphere_tf._support import whole_number
 from deepsphere_tf.io._meshes._clouds import checked_cloud
+from deepsphere_tf.io._meshes._projection import checked_rotation
 from deepsphere_tf.samplings import Sampling
 
 POINTS, SHELLS = 1024, 8
@@ -44,9 +45,7 @@ def project_cloud(
         much it bends, and by how near its edge is. Last, how far the cloud reaches that way.
     """
     whole_number("shells", shells, 2)
-    matrix = np.eye(3) if rotation is None else np.asarray(rotation, np.float64)
-    if matrix.shape != (3, 3):
-        raise ValueError(f"Expected a 3 by 3 rotation matrix. Received {matrix.shape}.")
+    matrix = checked_rotation(rotation)
     cloud = _normalised(checked_cloud(points), seed) @ matrix.T
     radii = np.maximum(np.linalg.norm(cloud, axis=1), 1e-9)
     outwards = np.where(radii[:, None] > 1e-9, cloud / radii[:, None], [0, 0, 1])
