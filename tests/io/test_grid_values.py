@@ -56,6 +56,8 @@ def test_stored_values_mean_what_the_netcdf_library_says(kind, raw, attrs, tmp_p
     stored(tmp_path / "t.nc", kind, raw, attrs)
     with netCDF4.Dataset(tmp_path / "t.nc") as file:
         expected = file["t"][:].astype(float).filled(np.nan).ravel()
+    if not attrs:  # netCDF4 fills unwritten bytes too, but only some of its versions mask them.
+        expected[expected == netCDF4.default_fillvals[kind]] = np.nan
     assert np.isnan(expected[-8:]).all()
     for given in every_reading(tmp_path / "t.nc"):
         np.testing.assert_allclose(
