@@ -18,15 +18,25 @@ if TYPE_CHECKING:
         random_rotation,
     )
     from deepsphere_tf.graphs import Graph
-    from deepsphere_tf.samplings import Equiangular, Healpix, Icosahedral, Points, Sampling
+    from deepsphere_tf.samplings import (
+        CubedSphere,
+        Equiangular,
+        Healpix,
+        Icosahedral,
+        LatLon,
+        Points,
+        Sampling,
+    )
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CubedSphere",
     "Equiangular",
     "Graph",
     "Healpix",
     "Icosahedral",
+    "LatLon",
     "Points",
     "Sampling",
     "datasets",
@@ -46,7 +56,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    **dict.fromkeys(["Equiangular", "Healpix", "Icosahedral", "Points", "Sampling"], "samplings"),
+    **{name: "samplings" for name in __all__ if name[0].isupper() and name != "Graph"},
     **dict.fromkeys(
         ["equivariance_error", "model_equivariance_error", "optimal_kernel_width"], "equivariance"
     ),

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from deepsphere_tf._support import StrPath, marked_missing, save_figure, whole_number
-from deepsphere_tf.graphs import Graph
+from deepsphere_tf.graphs import Graph, change_of_basis
 from deepsphere_tf.samplings import (
     Healpix,
     Points,
@@ -196,8 +196,9 @@ def footprint(
     terms = [(np.arange(sampling.size) == whole_number("pixel", pixel, 0, sampling.size - 1)) * 1.0]
     for degree in range(layer.order):
         image = 2 / layer.graph.max_eigenvalue * (layer.graph.laplacian @ terms[-1]) - terms[-1]
-        terms.append(2 * image - terms[-2] if degree and layer.basis == "chebyshev" else image)
-    response, reached = kernel[:, channel, filter] @ terms, np.any(terms, axis=0)
+        terms.append(2 * image - terms[-2] if degree else image)
+    gains = change_of_basis(layer.basis, layer.order, chebyshev=True) @ kernel[:, channel, filter]
+    response, reached = gains @ terms, np.any(terms, axis=0)
 
     # An azimuthal equidistant view from above the pixel, with north up.
     centre = sampling.xyz[pixel]

@@ -20,6 +20,33 @@ def normalise(layer, x, gamma, beta, mean, variance, training):
     return (x - mean) / tf.sqrt(variance + layer.epsilon) * gamma + beta
 
 
+def normalise_each(layer, x, gamma, beta, bias):
+    groups = tf.reshape(x + bias, (*x.shape[:2], layer.groups or 1, -1))
+    mean, variance = tf.nn.moments(groups, (1, 3) if layer.norm == "group" else 3, keepdims=True)
+    return tf.reshape((groups - mean) / tf.sqrt(variance + layer.epsilon), x.shape) * gamma + beta
+
+
+def attend(layer, x, projections, kernel, decay, bias):
+    sampling, joined = layer.sampling, layer.graph.laplacian.toarray() != 0
+    query, key, value = tf.unstack(
+        tf.reshape(x @ projections, (*x.shape[:2], 3, layer.heads, -1)), axis=2
+    )
+    chords = (2 - 2 * sampling.xyz @ sampling.xyz.T) / np.median(sampling.areas)
+    scores = tf.einsum("bihd,bjhd->bhij", query, key) / layer.key_dim**0.5
+    scores += np.where(joined, np.log(sampling.areas), -1e9) - decay[:, None, None] * chords
+    mixed = tf.einsum("bhij,bjhd->bihd", tf.nn.softmax(scores), value)
+    return tf.reshape(mixed, (*x.shape[:2], -1)) @ kernel + bias
+
+
+def over_children(layer, x, kernel, bias):
+    """One level."""
+    sampling = layer.sampling
+    seats = membership(sampling) * (sampling.places == np.arange(4)[:, None, None])
+    if isinstance(layer, ds.layers.LearnedPool):
+        seats = (seats / np.maximum(1, seats.sum(axis=2, keepdims=True))).transpose(0, 2, 1)
+    return layer.activation(tf.einsum("kij,kbif->bjf", seats, x @ kernel[:, None]) + bias)
+
+
 def membership(sampling):
     """`(parents, pixels)`: 1 where a pixel is the parent's child."""
     return 1.0 * (np.arange(sampling.coarsen().size)[:, None] == sampling.parents)
@@ -108,7 +135,11 @@ def resample_spin(layer, x):
 def smooth(layer, x):
     """In two steps where the layer takes two, since that is only nearly the same."""
     source, z = layer.sampling, as_complex(x) if layer.spins else tf.complex(x, 0 * x)
-    for matrix, end in ds.graphs.beam(source, layer.target, layer.fwhm):
+    if isinstance(layer, ds.layers.Resample):
+        steps = ds.graphs.resampling(source, layer.target, layer.method)
+    else:
+        steps = ds.graphs.beam(source, layer.target, layer.fwhm)
+    for matrix, end in steps:
         turn = turns(end, source, layer.spins) if layer.spins else 1 + 0j
         z, source = tf.matmul(matrix.toarray() * turn, z), end
     return as_pairs(z) if layer.spins else tf.math.real(z)
@@ -127,8 +158,12 @@ def apply(layer, x, weights, training):
             powers = [p for p in np.ndindex(*[layer.degree] * 3) if sum(p) < layer.degree]
             basis = np.prod(xyz[:, None] ** np.array(powers), axis=2)
             return x - tf.matmul(basis @ np.linalg.pinv(root * basis, 1e-10) * root.T, x)
-        case ds.layers.Smoothing():
+        case ds.layers.Smoothing() | ds.layers.Resample():
             return smooth(layer, x)
+        case ds.layers.GraphAttention():
+            return attend(layer, x, *weights)
+        case ds.layers.LearnedPool() | ds.layers.LearnedUnpool():
+            return over_children(layer, x, *weights)
         case ds.layers.SpinConv():
             return spin_convolve(layer, x, weights[0])
         case ds.layers.Gradient():
@@ -145,15 +180,21 @@ def apply(layer, x, weights, training):
         case ds.layers.SpinNorm():
             gamma, beta, power = weights
             power = tf.reduce_mean(squared_length(x), (0, 1)) if training else power
-            z = x / tf.repeat(tf.sqrt(power + layer.epsilon), 2)
+            if layer.per_example:
+                power = tf.reduce_mean(squared_length(x), 1, keepdims=True)
+            z = x / tf.repeat(tf.sqrt(power + layer.epsilon), 2, -1)
             return z * tf.repeat(tf.sigmoid(gamma * tf.sqrt(squared_length(z) + 1e-4) + beta), 2, 2)
         case _ if getattr(layer, "spins", 0):
             return resample_spin(layer, x)
         case ds.layers.GraphConv():
             return layer.activation(convolve(layer, x, weights[0]) + sum(weights[1:]))
         case ds.layers.GraphBlock():
-            y = normalise(layer, convolve(layer, x, weights[0]), *weights[1:], training)
-            return max_pool(layer.sampling, tf.nn.relu(y)) if layer.pool else tf.nn.relu(y)
+            y = convolve(layer, x, weights[0])
+            if layer.norm == "batch":
+                y = layer.activation(normalise(layer, y, *weights[1:], training))
+            else:
+                y = layer.activation(normalise_each(layer, y, *weights[1:]))
+            return max_pool(layer.sampling, y) if layer.pool else y
         case ds.layers.MaxPool():
             return max_pool(layer.sampling, x)
         case ds.layers.AveragePool():
@@ -173,6 +214,8 @@ def apply(layer, x, weights, training):
             return layer.activation(x @ weights[0] + weights[1])
         case keras.layers.Concatenate():
             return tf.concat(x, 2)
+        case keras.layers.Add():
+            return sum(x)
         case keras.layers.ReLU():
             return tf.nn.relu(x)
         case keras.layers.Activation():

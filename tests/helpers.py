@@ -10,6 +10,7 @@ import keras
 import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import deepsphere_tf as ds
 
@@ -28,6 +29,8 @@ SAMPLINGS = {
     "equiangular": ds.Equiangular(7, 10),
     "icosahedral": ds.Icosahedral(2),
     "points": random_points(83),
+    "cubed": ds.CubedSphere(5),
+    "poles": ds.LatLon(np.linspace(-90, 90, 9), np.arange(-180, 180, 30)),
 }
 
 
@@ -41,6 +44,12 @@ any_sampling = st.one_of(
         st.lists(st.integers(0, 191), min_size=1, unique=True),
     ),
     st.builds(ds.Equiangular, st.integers(1, 12), st.integers(2, 12)),
+    st.builds(ds.CubedSphere, st.integers(2, 7)),
+    st.builds(
+        ds.LatLon,
+        st.sets(st.sampled_from(range(-90, 91, 15)), min_size=1).map(sorted),
+        st.sets(st.sampled_from(range(-180, 180, 20)), min_size=2).map(sorted),
+    ),
     st.builds(ds.Icosahedral, st.integers(1, 3)),
     st.lists(st.tuples(st.integers(-90, 90), st.integers(-180, 360)), min_size=2, max_size=40).map(
         lambda points: ds.Points(*np.transpose(points))
@@ -67,11 +76,11 @@ def dense_polynomials(graph, order, basis="chebyshev"):
     values, vectors = np.linalg.eigh(graph.laplacian.toarray())
     rescaled = 2 * values / graph.max_eigenvalue - 1
     degrees = np.arange(order + 1)[:, None]
-    responses = (
-        np.cos(degrees * np.arccos(rescaled.clip(-1, 1)))
-        if basis == "chebyshev"
-        else rescaled**degrees
-    )
+    responses = {
+        "chebyshev": np.cos(degrees * np.arccos(rescaled.clip(-1, 1))),
+        "monomial": rescaled**degrees,
+        "bernstein": stats.binom.pmf(degrees, order, (rescaled.clip(-1, 1) + 1) / 2),
+    }[basis]
     return np.einsum("ie,ke,je->kij", vectors, responses, vectors, optimize=True)
 
 

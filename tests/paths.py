@@ -108,8 +108,31 @@ def with_directions(number, graph, filters, order):
     return keras.Model(maps, x)
 
 
+def with_options(number, rng, order):
+    """In turn: a residual U-Net with group norm and learned pooling, and plain layers."""
+    cube, grid = (
+        ds.CubedSphere(int(rng.integers(3, 8))),
+        ds.LatLon(np.r_[90:-91:-18], np.r_[:360:24]),
+    )
+    first, second = (cube, grid) if number % 4 < 2 else (grid, cube)
+    if number % 2:
+        options = {"pool": "learned", "residual": True, "norm": "group", "block_activation": "silu"}
+        spins = {"spins": 1, "output_spins": 1} if number % 4 == 3 else {}
+        return ds.networks.unet(first, 2, 2, [(4, 4), 6], order % 3, **options, **spins)
+    graph, points = ds.Graph(second, 6), random_points(rng.integers(90, 300), number)
+    x = maps = keras.Input((points.size, 2), dtype=keras.config.dtype_policy().variable_dtype)
+    for layer in [
+        ds.layers.GraphAttention(ds.Graph(points, 5), 2, 3),
+        ds.layers.Resample(points, second, ["interpolate", "conserve"][number // 4 % 2], spins=1),
+        ds.layers.GraphBlock(graph, 5, order + 1, "bernstein", norm="layer"),
+        ds.layers.GraphBlock(graph, 3, 2, "bernstein", pool=True, activation="gelu"),
+    ]:
+        x = layer(x)
+    return keras.Model(maps, x)
+
+
 def draw(name):
-    """A number gives a random case, and after a `d` one with directions.
+    """A number gives a random case: after a `d` with directions, and after an `o` with options.
 
     The named ones trained on wrong gradients in 0.1.0.
     """
@@ -121,7 +144,7 @@ def draw(name):
         }[name]
         model, policy = ds.networks.classifier(ds.Healpix(nside), channels, 2, filters), "float32"
     else:
-        number = int(name.removeprefix("d"))
+        number = int(name.lstrip("do"))
         rng, policy = np.random.default_rng(number), POLICIES[number % len(POLICIES)]
         graph = ds.Graph(
             draw_sampling(number, rng), int(rng.integers(4, 10)), normalized=rng.random() < 0.5
@@ -131,6 +154,8 @@ def draw(name):
         with dtype_policy(policy):
             if name.startswith("d"):
                 model = with_directions(number, graph, filters, order)
+            elif name.startswith("o"):
+                model = with_options(number, rng, order)
             elif number % 3 == 0:
                 head = str(rng.choice(["dense", "convolution"]))
                 model = ds.networks.classifier(graph, channels, 3, filters, order, head=head)
@@ -143,7 +168,7 @@ def draw(name):
             change = noise(*weight.shape, seed=n)
             if weight.name == "gamma":
                 weight.assign(np.sign(change) + 0.2 * change)  # Negative scales pool the minimum.
-            elif weight.name in ("beta", "bias", "moving_mean", "embedding"):
+            elif weight.name in ("beta", "bias", "moving_mean", "embedding", "decay"):
                 weight.assign(0.3 * change)
     dtype = model.input.dtype
     maps = noise(batch, *model.input.shape[1:], seed=1, dtype=dtype)

@@ -29,7 +29,7 @@ _PASSES, _MOST_PASSES = 30, 100  # Over the data.
 _FEWEST_STEPS = 600
 _MOST_PIXELS = 4e8  # That a run looks at, unless one pass has more.
 _LONG_RECORD = 2000
-_ARCHITECTURE = ("filters", "order", "directions", "positions")
+_ARCHITECTURE = ("filters", "order", "directions", "positions", "residual", "norm")
 
 
 class Job(Answering):
@@ -43,6 +43,8 @@ class Job(Answering):
         order: int = 3
         directions: Literal["", "none", "relative", "compass"] = ""
         positions: Literal["", "none", "latitude", "both"] = ""
+        residual: bool = False
+        norm: Literal["batch", "group", "layer"] = "batch"
         from_: str = ""
 
     options: Any

@@ -74,6 +74,8 @@ class Body:
             "order": own.order,
             "directions": own.directions,
             "spins": spins,
+            "residual": own.residual,
+            "norm": own.norm,
         }
 
     def _prepared(self, known: np.ndarray | None = None) -> tuple[Any, tuple[int, ...]]:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from deepsphere_tf import _sparse
@@ -16,7 +15,6 @@ from deepsphere_tf._serving._fusing import fused
 from deepsphere_tf._serving._versions import METADATA, add_version
 from deepsphere_tf._support import StrPath, write_json
 from deepsphere_tf.layers import find_sampling
-from deepsphere_tf.samplings import Equiangular, Healpix, Icosahedral, Sampling
 
 _WARM_UP = "assets.extra/tf_serving_warmup_requests"
 
@@ -69,7 +67,7 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
                 **(metadata or {}),
                 "inputs": _shapes(inputs),
                 "outputs": _shapes(signature.structured_outputs),
-                "sampling": sampling and _pixel_order(sampling),
+                "sampling": sampling and sampling.pixel_order(),
             }
             write_json(staging / METADATA, description, indent=None)
             _write_warm_up(staging / _WARM_UP, inputs, sampling.size if sampling else 1)
@@ -159,31 +157,6 @@ def _shapes(tensors: dict[str, Any]) -> dict[str, dict[str, Any]]:
         name: {"shape": tensor.shape.as_list(), "dtype": tensor.dtype.name}
         for name, tensor in tensors.items()
     }
-
-
-def _pixel_order(sampling: Sampling) -> dict[str, Any]:
-    """The input's pixels, in terms that a client needs no library of ours to read."""
-    if isinstance(sampling, Healpix):
-        runs = np.split(sampling.pixels, np.flatnonzero(np.diff(sampling.pixels) != 1) + 1)
-        return {
-            "type": "healpix",
-            "nside": sampling.nside,
-            "ordering": "NESTED" if sampling.nest else "RING",
-            "pixel_ranges": [[int(run[0]), int(run[-1]) + 1] for run in runs],
-        }
-    if isinstance(sampling, Equiangular):
-        return {
-            "type": "equiangular",
-            "order": "row by row: all longitudes of the first latitude, then of the next",
-            "lat": sampling.lat[:: sampling.nlon].round(6).tolist(),
-            "lon": sampling.lon[: sampling.nlon].round(6).tolist(),
-        }
-    kind = (
-        {"type": "icosahedral", "level": sampling.level}
-        if isinstance(sampling, Icosahedral)
-        else {"type": "points"}
-    )
-    return {**kind, "lat": sampling.lat.round(5).tolist(), "lon": sampling.lon.round(5).tolist()}
 
 
 def _write_warm_up(path: Path, inputs: dict[str, tf.TensorSpec], pixels: int) -> None:

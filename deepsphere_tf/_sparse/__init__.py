@@ -1,6 +1,14 @@
 """One sparse operator on every product path, and polynomials of it."""
 
-from deepsphere_tf._sparse._of_graphs import Chain, averaging, lowering, raising, rescaled_laplacian
+from deepsphere_tf._sparse._of_graphs import (
+    Chain,
+    Edges,
+    averaging,
+    edges,
+    lowering,
+    raising,
+    rescaled_laplacian,
+)
 from deepsphere_tf._sparse._operator import PRODUCTS, Operator, resolve
 from deepsphere_tf._sparse._polynomials import Polynomials
 from deepsphere_tf._sparse._tracing import exporting, under_xla, with_gradient
@@ -8,9 +16,11 @@ from deepsphere_tf._sparse._tracing import exporting, under_xla, with_gradient
 __all__ = [
     "PRODUCTS",
     "Chain",
+    "Edges",
     "Operator",
     "Polynomials",
     "averaging",
+    "edges",
     "exporting",
     "lowering",
     "raising",

@@ -5,9 +5,10 @@ A complex field has its real parts in the first half of the rows, and its imagin
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -56,11 +57,44 @@ def lowering(graph: Graph, spin: int, unit: str, dtype: str) -> Operator:
     return _shared(("lowering", graph.sampling, graph.k, spin, unit), matrix, dtype)
 
 
+@dataclasses.dataclass(frozen=True)
+class Edges:
+    """Between pixels and directed edges, of which each pixel has one to itself."""
+
+    starts: Operator
+    ends: Operator
+    features: Operator
+    """`(edges, 2)`: the squared chord and the log of the end's area, in typical pixels."""
+
+    @property
+    def totals(self) -> Operator:
+        """Sums the edges that start at each pixel."""
+        return self.starts.transposed
+
+
+def edges(graph: Graph, dtype: str) -> Edges:
+    sampling = graph.sampling
+    found, own = graphs.squared_lengths(sampling, graph.k).tocoo(), np.arange(sampling.size)
+    starts, ends = np.append(found.row, own), np.append(found.col, own)
+    order, areas = np.argsort(starts, kind="stable"), sampling.areas
+    lengths = np.append(found.data, 0 * areas) / np.median(areas)
+    features = np.column_stack([lengths, np.log(areas / np.median(areas))[ends]])
+    pick = sparse.identity(sampling.size, format="csr")
+    matrices = {
+        "starts": pick[starts[order]],
+        "ends": pick[ends[order]],
+        "features": features[order],
+    }
+    return Edges(*(_shared((name, sampling, graph.k), m, dtype) for name, m in matrices.items()))
+
+
 class Chain:
     """Operators that are applied one after another."""
 
-    def __init__(self, operators: list[Operator]) -> None:
+    def __init__(self, operators: list[Operator], complete: bool) -> None:
         self._operators = operators
+        self.complete = complete
+        """Whether every output gets something."""
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
         return functools.reduce(lambda y, operator: operator(y), self._operators, x)
@@ -76,13 +110,11 @@ def averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtyp
                 here, there = (frames(own.lat, own.lon) for own in (source, end))
                 matrix = _as_real(graphs.carrying(matrix, here, there, spin))
             operators, source = [*operators, Operator(matrix, dtype)], end
-        known = _CHAINS[key] = Chain(operators)
+        known = _CHAINS[key] = Chain(operators, bool(np.diff(matrix.indptr).all()))
     return known
 
 
-def _shared(
-    key: tuple, matrix: Callable[[], sparse.spmatrix], dtype: str, symmetric: bool = False
-) -> Operator:
+def _shared(key: tuple, matrix: Any, dtype: str, symmetric: bool = False) -> Operator:
     known = _SHARED.get((*key, dtype))
     return known or _SHARED.setdefault((*key, dtype), Operator(matrix, dtype, symmetric))
 

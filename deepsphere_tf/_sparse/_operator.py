@@ -80,6 +80,11 @@ class Operator:
 
         return with_gradient(forward, x)
 
+    def largest(self, x: tf.Tensor) -> tf.Tensor:
+        """Like the product, with the maximum in place of the sum, and without the weights."""
+        rows, columns = tf.unstack(self._current_tensor().indices, axis=1)
+        return tf.math.unsorted_segment_max(tf.gather(x, columns), rows, self.shape[0])
+
     @property
     def transposed(self) -> Operator:
         if self.symmetric:

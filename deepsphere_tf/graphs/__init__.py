@@ -1,5 +1,7 @@
 """Graphs on samplings, and their Laplacians. NumPy and SciPy only."""
 
+from deepsphere_tf.graphs._bases import BASES as BASES
+from deepsphere_tf.graphs._bases import change_of_basis as change_of_basis
 from deepsphere_tf.graphs._beams import beam as beam
 from deepsphere_tf.graphs._directions import carrying as carrying
 from deepsphere_tf.graphs._directions import connection as connection
@@ -10,6 +12,7 @@ from deepsphere_tf.graphs._fitting import symmetric_matrix as symmetric_matrix
 from deepsphere_tf.graphs._graph import Graph
 from deepsphere_tf.graphs._laplacian import gaussian as gaussian
 from deepsphere_tf.graphs._laplacian import laplacian_of as laplacian_of
+from deepsphere_tf.graphs._overlaps import resampling as resampling
 from deepsphere_tf.graphs._widths import default_width as default_width
 from deepsphere_tf.graphs._widths import heuristic_width as heuristic_width
 from deepsphere_tf.graphs._widths import published_width as published_width

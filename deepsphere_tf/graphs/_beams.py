@@ -27,7 +27,8 @@ def beam(source: Sampling, target: Sampling, fwhm: float) -> list[Step]:
     stops = [source, target]
     if math.pi * (_REACH * sigma) ** 2 > _MOST_ENTRIES * np.median(target.areas):
         sigma /= math.sqrt(2)  # Variances add.
-        stops.insert(1, _cells_near(source, sigma))
+        nside = max(2, math.ceil(math.sqrt(math.pi / 3) / (_CELL * sigma)))
+        stops.insert(1, cells_around(source, nside, math.ceil(_REACH / _CELL)))
     matrices = [_kernel(start, end, sigma) for start, end in itertools.pairwise(stops)]
     totals = np.ones(source.size)
     for matrix in matrices:
@@ -53,11 +54,10 @@ def _kernel(source: Sampling, target: Sampling, sigma: float) -> sparse.csr_matr
     return matrix / matrix.sum(axis=1).max()
 
 
-def _cells_near(sampling: Sampling, sigma: float) -> Healpix:
-    """Those within reach, also beyond a mask's edge."""
-    nside = max(2, math.ceil(math.sqrt(math.pi / 3) / (_CELL * sigma)))
+def cells_around(sampling: Sampling, nside: int, steps: int) -> Healpix:
+    """Those within so many steps of a pixel, also beyond a mask's edge."""
     cells = np.unique(healpy.vec2pix(nside, *sampling.xyz.T))
-    for _ in range(math.ceil(_REACH / _CELL)):
+    for _ in range(steps):
         cells = np.union1d(cells, healpy.get_all_neighbours(nside, cells))
         cells = cells[cells >= 0]
     return Healpix(nside, nest=False, pixels=cells)

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from deepsphere_tf.graphs._edges import squared_lengths
 from deepsphere_tf.graphs._laplacian import with_values
 from deepsphere_tf.samplings import (
-    Equiangular,
     Healpix,
+    LatLon,
     Points,
     Sampling,
     frames,
@@ -65,13 +65,13 @@ def derivative(sampling: Sampling, k: int, order: int, unit: str) -> sparse.csr_
     pixel differs from that by more than a factor of two.
     """
     # Towards a grid's poles, east and west are close by design, and a true derivative needs them.
-    on_grid = unit == "radian" and isinstance(sampling, Equiangular)
+    on_grid = unit == "radian" and isinstance(sampling, LatLon)
     if order == 2 and unit == "radian":
         k = max(k, _FOR_SECOND_DERIVATIVES)
     if isinstance(sampling, Points):
         matrix = _on_distinct_places(sampling, k, order)
     else:
-        edges = _all_around(sampling) if on_grid and order == 2 else squared_lengths(sampling, k)
+        edges = _neighbourhoods(sampling, k, discs=on_grid and order == 2)
         noise = (_NOISE_OF_GRIDS,) if on_grid else _NOISE_LEVELS
         matrix = _fitted(sampling, edges, k, order, noise)
     if unit == "radian" or not (gains := _gains(matrix)).any():
@@ -95,18 +95,31 @@ def _typical_gain(nside: int, k: int, order: int) -> float:
     return np.median(_gains(_fitted(sky, squared_lengths(sky, k), k, order, _NOISE_LEVELS)))
 
 
-def _all_around(grid: Sampling) -> sparse.csr_matrix:
-    """Squared chords to the pixels in a disc. Near a pole, the nearest would all be of one row."""
-    assert isinstance(grid, Equiangular)
-    step, own = max(np.pi / grid.nlat, 2 * np.pi / grid.nlon), frames(grid.lat, grid.lon)
-    offsets = [complex(a, b) for a in range(-3, 4) for b in range(-3, 4) if a * a + b * b < 14]
-    columns = np.stack([grid.nearest(unit(grid.xyz + (step * z * own).real)) for z in offsets], 1)
-    rows = np.arange(grid.size).repeat(len(offsets))
-    shape = grid.size, grid.size
-    pairs = sparse.csr_matrix((rows != columns.ravel(), (rows, columns.ravel())), shape)
-    rows, columns = pairs.nonzero()
-    lengths = sum((axis[rows] - axis[columns]) ** 2 for axis in grid.xyz.T)
-    return sparse.csr_matrix((lengths, (rows, columns)), shape)
+def _neighbourhoods(sampling: Sampling, k: int, discs: bool) -> sparse.csr_matrix:
+    """Squared chords to the pixels that a derivative is fitted to."""
+    if not isinstance(sampling, LatLon):
+        return squared_lengths(sampling, k)
+    in_disc = discs | (abs(sampling.lat) > 90 - 1e-9)
+    rows, columns = _all_around(sampling, np.flatnonzero(in_disc), 14 if discs else 3)
+    if not discs:
+        edges = squared_lengths(sampling, k).tocoo()
+        kept = ~in_disc[edges.row]
+        rows, columns = np.append(rows, edges.row[kept]), np.append(columns, edges.col[kept])
+    lengths = sum((axis[rows] - axis[columns]) ** 2 for axis in sampling.xyz.T)
+    return sparse.csr_matrix((lengths, (rows, columns)), (sampling.size, sampling.size))
+
+
+def _all_around(grid: LatLon, pixels: np.ndarray, area: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel, paired with those in a disc. Near a pole, the nearest would all be of one row."""
+    axes = grid.latitudes, np.unwrap(grid.longitudes, period=360)
+    step = np.radians(max(abs(np.diff(own)).max() if len(own) > 1 else 180 for own in axes))
+    xyz, own = grid.xyz[pixels], frames(grid.lat[pixels], grid.lon[pixels])
+    offsets = [complex(a, b) for a in range(-3, 4) for b in range(-3, 4) if a * a + b * b < area]
+    columns = np.stack([grid.nearest(unit(xyz + (step * z * own).real)) for z in offsets], 1)
+    rows = np.broadcast_to(pixels[:, None], columns.shape)
+    kept = (columns >= 0) & (columns != rows)
+    pairs = sparse.csr_matrix((kept[kept], (rows[kept], columns[kept])), (grid.size, grid.size))
+    return pairs.nonzero()
 
 
 def _on_distinct_places(points: Points, k: int, order: int) -> sparse.csr_matrix:

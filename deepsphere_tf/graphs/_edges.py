@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from deepsphere_tf.samplings import Equiangular, Sampling
+from deepsphere_tf.samplings import Sampling
 
 _TIE = 1e-7  # Distances that differ by less than this share are equal but for rounding.
 SAME_POSITION = 1e-12
@@ -34,12 +34,11 @@ def squared_lengths(sampling: Sampling, k: int) -> sparse.csr_matrix:
 def _choices(sampling: Sampling, k: int) -> sparse.csr_matrix:
     """A boolean matrix whose row i marks the pixels that pixel i chooses."""
     shape = (sampling.size, sampling.size)
-    if not isinstance(sampling, Equiangular):
-        return _nearest_matrix(sampling.xyz, k)
+    if (fixed := sampling.grid_edges()) is None:
+        return _nearest_matrix(sampling.cell_centres(), k)
     # Near a pole the nearest pixels all lie on one ring: the grid keeps the rings joined.
-    starts, ends = sampling.grid_edges()
-    grid = sparse.csr_matrix((np.ones(len(starts), bool), (starts, ends)), shape=shape)
-    return grid if k <= 4 else grid + _nearest_matrix(sampling.xyz, k)
+    grid = sparse.csr_matrix((np.ones(len(fixed[0]), bool), fixed), shape=shape)
+    return grid if k <= 4 else grid + _nearest_matrix(sampling.cell_centres(), k)
 
 
 def _nearest_matrix(xyz: np.ndarray, k: int) -> sparse.csr_matrix:

@@ -40,8 +40,8 @@ class Graph:
     Args:
         sampling: The vertices.
         k: How many neighbours each pixel chooses; an edge exists when either end chooses the
-            other. Equiangular pixels always have their four grid neighbours, and up to
-            `k=4` no others.
+            other. Pixels of a latitude-longitude grid always have their four grid
+            neighbours, and up to `k=4` no others.
         weights: `"gaussian"`, exp(-d^2 / 4t); `"inverse_distance"`, 1 / d; or `"fitted"`, the
             least-squares weights that are closest to equivariant. d is the chord.
         kernel_width: The paper's t. By default the optimal one on HEALPix, and half the mean

@@ -1,6 +1,7 @@
 """Keras layers for maps of shape `(batch, pixels, channels)`."""
 
-from deepsphere_tf.layers._averaging import Smoothing
+from deepsphere_tf.layers._attention import GraphAttention
+from deepsphere_tf.layers._averaging import Resample, Smoothing
 from deepsphere_tf.layers._base import SphericalLayer as SphericalLayer
 from deepsphere_tf.layers._base import find_sampling as find_sampling
 from deepsphere_tf.layers._base import input_sampling as input_sampling
@@ -13,6 +14,7 @@ from deepsphere_tf.layers._estimates import Estimates
 from deepsphere_tf.layers._high_pass import HighPass
 from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize
 from deepsphere_tf.layers._inputs import Screen as Screen
+from deepsphere_tf.layers._learned_pooling import LearnedPool, LearnedUnpool
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
 from deepsphere_tf.layers._spin import SpinConv, SpinLength, SpinNorm
 
@@ -23,11 +25,15 @@ __all__ = [
     "Estimates",
     "GlobalAveragePool",
     "Gradient",
+    "GraphAttention",
     "GraphBlock",
     "GraphConv",
     "HighPass",
+    "LearnedPool",
+    "LearnedUnpool",
     "MaxPool",
     "PixelEmbedding",
+    "Resample",
     "Smoothing",
     "SpinConv",
     "SpinLength",

@@ -6,13 +6,13 @@ import abc
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
 
 from deepsphere_tf import _sparse, graphs
-from deepsphere_tf._support import UNSEEN_BELOW
+from deepsphere_tf._support import UNSEEN_BELOW, one_of
 from deepsphere_tf.layers import _gaps, _pairs
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register, swap_batch_and_pixels
 from deepsphere_tf.samplings import Sampling, checked_spins
@@ -20,6 +20,8 @@ from deepsphere_tf.samplings import Sampling, checked_spins
 
 class Averaging(SphericalLayer):
     """Missing values are left out of each mean, and pairs with a spin turn as they move."""
+
+    _missing = math.nan
 
     def __init__(
         self, sampling: Sampling, target: Sampling, spins: int | Sequence[int], **kwargs: Any
@@ -35,7 +37,8 @@ class Averaging(SphericalLayer):
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         maps = self._checked(inputs)
-        whole, runs = _gaps.is_screened(maps), self._runs(maps.shape[2])
+        runs = self._runs(maps.shape[2])
+        whole = _gaps.is_screened(maps) and all(self._chain(*kind).complete for kind, _ in runs)
         parts = tf.split(maps, [count for _, count in runs], axis=2) if runs[1:] else [maps]
         mean = self._mean if whole else self._mean_around_gaps
         outputs = tf.concat([mean(x, *kind) for x, (kind, _) in zip(parts, runs, strict=True)], 2)
@@ -60,12 +63,15 @@ class Averaging(SphericalLayer):
             raise ValueError(f"Expected {self.name} to treat both channels of a pair alike.")
         return runs
 
-    def _mean(self, maps: tf.Tensor, recipe: tuple, spin: int) -> tf.Tensor:
+    def _chain(self, recipe: tuple, spin: int) -> _sparse.Chain:
         if (recipe, spin) not in self._operators:
             chain = _sparse.averaging(self.sampling, self.target, recipe, spin, self._precise_dtype)
             self._operators[recipe, spin] = chain
+        return self._operators[recipe, spin]
+
+    def _mean(self, maps: tf.Tensor, recipe: tuple, spin: int) -> tf.Tensor:
         rows = _pairs.to_rows(maps) if spin else swap_batch_and_pixels(maps)
-        rows = self._operators[recipe, spin](tf.reshape(rows, (rows.shape[0], -1)))
+        rows = self._chain(recipe, spin)(tf.reshape(rows, (rows.shape[0], -1)))
         if spin:
             return _pairs.from_rows(rows, self.target.size, maps.shape[2] // 2)
         return swap_batch_and_pixels(tf.reshape(rows, (self.target.size, -1, maps.shape[2])))
@@ -80,7 +86,7 @@ class Averaging(SphericalLayer):
         total = self._mean(tf.where(there > 0, wide, tf.zeros_like(wide)), recipe, spin)
         kept = there > 0 if self.target == self.sampling else share > 0.499
         mean = total / tf.where(kept, share, tf.ones_like(share))
-        return tf.cast(tf.where(kept, mean, tf.constant(math.nan, mean.dtype)), maps.dtype)
+        return tf.cast(tf.where(kept, mean, tf.constant(self._missing, mean.dtype)), maps.dtype)
 
 
 @register
@@ -120,3 +126,47 @@ class Smoothing(Averaging):
                 f"Expected `fwhm` for each of {channels} channels. Received {self.fwhm}."
             )
         return [(graphs.beam, width) for width in np.broadcast_to(self.fwhm, channels).tolist()]
+
+
+@register
+class Resample(Averaging):
+    """From any sampling to any other.
+
+    NaN and UNSEEN are left out of each mean. A pixel of the target is missing if most of its
+    sources are, or if it lies beyond a mask or a regional grid.
+
+    Args:
+        sampling: The input's sampling.
+        target: The output's.
+        method: `"interpolate"` takes the value at each centre. `"conserve"` takes each pixel's
+            mean by area, which keeps the mean of the map, and does not alias a finer one.
+        fill: What missing pixels get, in place of NaN.
+        spins: The spin of each channel, or of all.
+    """
+
+    def __init__(
+        self,
+        sampling: Sampling,
+        target: Sampling,
+        method: str = "interpolate",
+        fill: float | None = None,
+        spins: int | Sequence[int] = 0,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(target, Sampling):
+            raise TypeError(f"Expected `target` to be a sampling. Received {target!r}.")
+        super().__init__(sampling, target, spins, **kwargs)
+        self.method = one_of("`method`", method, ["interpolate", "conserve"])
+        self.fill = None if fill is None or math.isnan(fill) else float(fill)
+        self._missing = math.nan if self.fill is None else self.fill
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"target": self.target.get_config(), "method": self.method, "fill": self.fill}
+        return {**super().get_config(), **own}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return super().from_config({**config, "target": Sampling.from_config(config["target"])})
+
+    def _recipes(self, channels: int) -> list[tuple]:
+        return [(graphs.resampling, self.method)] * channels

@@ -27,7 +27,9 @@ class GraphConv(PolynomialFilter):
         graph: The graph of the input's sampling.
         filters: The number of output channels.
         order: The paper's P: a filter reaches this many edges, and has P + 1 terms.
-        basis: `"chebyshev"` for Chebyshev polynomials T_i, or `"monomial"` for powers.
+        basis: `"chebyshev"` for Chebyshev polynomials T_i, `"monomial"` for powers, or
+            `"bernstein"` for C(P, i) t^i (1 - t)^(P - i), where t = L / max_eigenvalue. All span
+            the same filters. With the last, `kernel[i]` is the gain in the i-th band.
         product: How to multiply by L; the results agree. `"auto"` is `"csr"`, TensorFlow's
             multithreaded kernel; the others are `"sparse_dense_matmul"` and `"gather"`.
             Under XLA it is always `"gather"`, the only one that compiles.
@@ -84,7 +86,7 @@ class GraphConv(PolynomialFilter):
         if self.bias is not None:
             y = tf.nn.bias_add(y, tf.cast(self.bias, y.dtype))
         y = tf.reshape(y, (self.sampling.size, -1, self.filters))
-        return _gaps.mark_screened(self.activation(swap_batch_and_pixels(y)))
+        return _gaps.mark_screened(_gaps.activated(self.activation, swap_batch_and_pixels(y)))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)

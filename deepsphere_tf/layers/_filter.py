@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from deepsphere_tf import _sparse
 from deepsphere_tf._support import one_of, whole_number
-from deepsphere_tf.graphs import Graph
+from deepsphere_tf.graphs import BASES, Graph, change_of_basis
 from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, swap_batch_and_pixels
 from deepsphere_tf.layers._on_graph import GraphLayer
@@ -38,7 +37,7 @@ class PolynomialFilter(GraphLayer):
         super().__init__(graph, **kwargs)
         self.filters = whole_number("filters", filters, 1)
         self.order = whole_number("order", order, 0)
-        self.basis = one_of("`basis`", basis, ["chebyshev", "monomial"])
+        self.basis = one_of("`basis`", basis, BASES)
         self.product = one_of("`product`", product, _sparse.PRODUCTS)
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
         self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
@@ -89,17 +88,12 @@ class PolynomialFilter(GraphLayer):
             return [tf.matmul(x, kernel[0])]
 
         terms = self.order + 1
-        chebyshev = self.basis == "chebyshev"
-        if chebyshev and self.order <= _MAX_ORDER_FROM_POWERS and x.dtype.size >= 4:
-            chebyshev = False
-            kernel = tf.tensordot(tf.constant(_powers_of_chebyshev(terms), x.dtype), kernel, 1)
+        by_powers = self.order <= _MAX_ORDER_FROM_POWERS and x.dtype.size >= 4
+        chebyshev = self.basis != "monomial" and not by_powers
+        if self.basis != ("chebyshev" if chebyshev else "monomial"):
+            change = change_of_basis(self.basis, self.order, chebyshev)
+            kernel = tf.tensordot(tf.constant(change, x.dtype), kernel, 1)
         polynomials = _sparse.Polynomials(
             self.operator(), terms, chebyshev, _sparse.resolve(self.product)
         )
         return polynomials.filter(x, kernel, in_pieces)
-
-
-def _powers_of_chebyshev(terms: int) -> np.ndarray:
-    """Entry (j, k) is the coefficient of x^j in T_k."""
-    columns = [np.polynomial.chebyshev.cheb2poly(unit) for unit in np.eye(terms)]
-    return np.transpose([np.pad(column, (0, terms - len(column))) for column in columns])

@@ -7,7 +7,9 @@ look again, and a layer marks its output to spare them the pass over the data.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
+import keras
 import tensorflow as tf
 
 from deepsphere_tf import _sparse
@@ -19,6 +21,7 @@ _MARK = "_deepsphere_screened"
 _SAME_VALUES = ("Cast", "EnsureShape", "Identity", "Reshape", "StridedSlice")
 # Of an example that is all NaN, Keras's max pooling makes the lowest number.
 _DROPS_NAN = ("Max", "MaxPool", "MaxPoolV2", "Min")
+_KEEP_NAN = [*map(keras.activations.get, ["linear", "softmax", "sigmoid", "tanh", "silu", "gelu"])]
 _ADVICE = (
     "Leave those pixels out with ds.Healpix(nside, pixels=...), or put ds.layers.Standardize "
     "first to fill the gaps."
@@ -83,6 +86,15 @@ def unseen_as_nan(maps: tf.Tensor) -> tf.Tensor:
     overflows = maps.dtype == tf.float16
     unseen = maps == -math.inf if overflows else (maps < _FLOOR) & (maps > -math.inf)
     return tf.where(unseen, tf.constant(math.nan, maps.dtype), maps)
+
+
+def activated(activation: Callable[[tf.Tensor], tf.Tensor], y: tf.Tensor) -> tf.Tensor:
+    """With its NaN, which a maximum may pass over, and a comparison does."""
+    if activation in _KEEP_NAN:
+        return activation(y)
+    if activation is not keras.activations.relu:
+        return tf.where(tf.math.is_nan(y), y, activation(y))
+    return tf.where(y <= 0, tf.zeros((), y.dtype), y) if _sparse.under_xla() else tf.nn.relu(y)
 
 
 def _after_check(maps: tf.Tensor, passes: tf.Tensor, message: str) -> tf.Tensor:

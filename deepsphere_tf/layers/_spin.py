@@ -89,6 +89,7 @@ class SpinNorm(SphericalLayer):
         gate: An activation. With None, y = gamma z.
         momentum: Of the moving mean.
         epsilon: Added to the mean.
+        per_example: Take each example's own mean, for batches of one or two.
     """
 
     def __init__(
@@ -97,12 +98,14 @@ class SpinNorm(SphericalLayer):
         gate: Any = "sigmoid",
         momentum: float = 0.9,
         epsilon: float = 1e-3,
+        per_example: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(sampling, **kwargs)
         self.gate = None if gate is None else keras.activations.get(gate)
         self.momentum = momentum
         self.epsilon = epsilon
+        self.per_example = per_example
 
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
@@ -119,7 +122,9 @@ class SpinNorm(SphericalLayer):
         maps = _gaps.screen(self._checked(inputs))
         real, imaginary = _pairs.split(tf.cast(maps, self.variable_dtype))
         squared, power = real**2 + imaginary**2, self.moving_power
-        if training and self.trainable:
+        if self.per_example:
+            power = tf.reduce_mean(squared, axis=1, keepdims=True)
+        elif training and self.trainable:
             power = _mean_of_whole_examples(squared)
             self.moving_power.assign(
                 self.momentum * self.moving_power + (1 - self.momentum) * power
@@ -139,7 +144,7 @@ class SpinNorm(SphericalLayer):
     def get_config(self) -> dict[str, Any]:
         gate = self.gate and keras.activations.serialize(self.gate)
         own = {"gate": gate, "momentum": self.momentum, "epsilon": self.epsilon}
-        return {**super().get_config(), **own}
+        return {**super().get_config(), **own, "per_example": self.per_example}
 
 
 @register

@@ -28,6 +28,9 @@ def classifier(
     name: str = "classifier",
     directions: str = "none",
     spins: int | Sequence[int] = 0,
+    residual: bool = False,
+    norm: str = "batch",
+    block_activation: Any = "relu",
     **graph_options: Any,
 ) -> keras.Model:
     """Blocks of convolution, batch norm, ReLU and max pooling, then a mean over the sphere.
@@ -44,7 +47,7 @@ def classifier(
         activation: Of the output. By default the model returns probabilities.
         pool: Whether each level ends by pooling. True is `"max"`; `"mean"` is smoother.
             `"smooth"` takes Gaussian means, also between a level's blocks: with `k=20` and fitted
-            weights it is the closest to equivariant.
+            weights it is the closest to equivariant. `"learned"` is `LearnedPool`.
         head: `"dense"` for a dense layer after the mean, which is named `embedding`;
             `"convolution"` for a graph convolution before it.
         name: The model's name.
@@ -53,21 +56,22 @@ def classifier(
             east and north.
         spins: The spin of each channel, such as `(0, 1, 1)` for pressure and wind, or `(2, 2)`
             for shear. Scale both channels of a pair alike, and do not shift them.
+        residual: Whether each block adds its input to its output, so that deep networks train.
+        norm: `"batch"`, or `"group"` or `"layer"` for batches of one or two: see `GraphBlock`.
+        block_activation: The activation inside the network.
         **graph_options: Arguments of `Graph`, such as `k=20` or `weights="fitted"`.
     """
     one_of("`head`", head, ["dense", "convolution"])
     levels = _levels(sampling, graph_options)
     graph = next(levels)
     inputs, spins = _input(graph, channels), checked_spins(spins, channels)
-    maps, block = (
-        _blocks.by_spin(inputs, graph.sampling, spins),
-        _block_of(order, directions, spins),
-    )
+    maps = _blocks.by_spin(inputs, graph.sampling, spins)
+    block = _blocks.Blocks(order, directions, _carried(spins), residual, norm, block_activation)
     if any(spins) and not len(filters):
         raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
     kind = "max" if pool else None
     if isinstance(pool, str):
-        kind = one_of("`pool`", pool, ["max", "mean", "smooth"])
+        kind = one_of("`pool`", pool, _blocks.POOLS)
     steps = [(w, n == len(own)) for own in map(_widths, filters) for n, w in enumerate(own, 1)]
     for number, (width, ends_level) in enumerate(steps, 1):
         maps = block(maps, graph, width, kind if ends_level else None)
@@ -106,6 +110,10 @@ def unet(
     directions: str = "none",
     spins: int | Sequence[int] = 0,
     output_spins: int | Sequence[int] = 0,
+    pool: str = "max",
+    residual: bool = False,
+    norm: str = "batch",
+    block_activation: Any = "relu",
     **graph_options: Any,
 ) -> keras.Model:
     """An encoder and a decoder with skip connections, for one answer a pixel.
@@ -118,7 +126,9 @@ def unet(
         filters: As for `classifier`: `[(50, 100, 100)]` is a network without pooling.
         activation: Of the output: `"softmax"` to segment, or None to regress.
         output_spins: The spin of each output, such as `(1, 1)` for a forecast of the wind.
+        pool: A kind of pooling. With `"learned"`, unpooling is learned too.
     """
+    one_of("`pool`", pool, _blocks.POOLS)
     if not len(filters):
         raise ValueError("Expected `filters` to give at least one level. Received none.")
     graphs = list(itertools.islice(_levels(sampling, graph_options), len(filters)))
@@ -127,16 +137,17 @@ def unet(
     if any(output_spins) and activation not in (None, "linear"):
         raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
     maps = given = _blocks.by_spin(inputs, graphs[0].sampling, spins)
-    block, skips = _block_of(order, directions, spins + output_spins), []
+    carried, skips = _carried(spins + output_spins), []
+    block = _blocks.Blocks(order, directions, carried, residual, norm, block_activation)
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
             skips.append(maps)
-            maps = _blocks.resampled(maps, layers.MaxPool, graphs[level - 1].sampling)
+            maps = _blocks.pooled(maps, graphs[level - 1].sampling, pool)
         for width in _widths(widths):
             maps = block.with_directions(block(maps, graph, width), graph)
     for graph, skip in reversed(list(zip(graphs, skips, strict=False))):
         width = skip[0].shape[2]
-        maps = block(_blocks.resampled(maps, layers.Unpool, graph.sampling), graph, width)
+        maps = block(_blocks.unpooled(maps, graph.sampling, pool), graph, width)
         maps = block.with_directions(block(_blocks.joined(maps, skip), graph, width), graph)
     # The fields that were given reach the output past every nonlinearity.
     maps = _blocks.joined(maps, {s: x for s, x in given.items() if s and s in output_spins})
@@ -148,9 +159,8 @@ def _widths(level: int | Sequence[int]) -> Sequence[int]:
     return level if isinstance(level, Sequence) else [level]
 
 
-def _block_of(order: int, directions: str, spins: tuple[int, ...]) -> _blocks.Blocks:
-    one_of("`directions`", directions, ["none", "relative", "compass"])
-    return _blocks.Blocks(order, directions, tuple(sorted(set(spins) - {0})))
+def _carried(spins: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(sorted(set(spins) - {0}))
 
 
 def _levels(finest: Sampling | Graph, options: dict[str, Any]) -> Iterator[Graph]:

@@ -9,15 +9,19 @@ import keras
 import numpy as np
 
 from deepsphere_tf import layers
+from deepsphere_tf._support import one_of
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Sampling
 
 Maps = dict[int, Any]
 """A symbolic tensor for each spin that is present."""
 
+POOLS = ("max", "mean", "smooth", "learned")
+
 # Of a block's width: the pairs that it keeps of each spin, and its probes of directions.
 _PAIRS_SHARE = 1 / 4
 _PROBES_SHARE = 1 / 8
+_FIRST_GAIN = 0.1  # Of a residual branch, so that a deep network starts as a shallow one.
 _BEAMS = 1.7, 3.2  # Full widths, in pixels: between the blocks of a level, and to pool.
 
 
@@ -28,12 +32,26 @@ def by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
     return {s: _channels(x, np.flatnonzero(np.equal(spins, s))) for s in sorted(set(spins))}
 
 
-def resampled(maps: Maps, kind: type, sampling: Sampling) -> Maps:
-    """Pool or unpool. The mean of directions is smoother than the longest, so it stands in."""
-    return {
-        spin: (layers.AveragePool if spin and kind is layers.MaxPool else kind)(sampling, spin)(x)
-        for spin, x in maps.items()
-    }
+def pooled(maps: Maps, sampling: Sampling, kind: str) -> Maps:
+    """Fields take their mean, which is smoother than the longest."""
+    if kind == "smooth":
+        return smoothed(maps, sampling, pool=True)
+
+    def layer(spin: int, width: int) -> keras.Layer:
+        if spin or kind == "mean":
+            return layers.AveragePool(sampling, spin)
+        return layers.MaxPool(sampling) if kind == "max" else layers.LearnedPool(sampling, width)
+
+    return {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
+
+
+def unpooled(maps: Maps, sampling: Sampling, kind: str) -> Maps:
+    def layer(spin: int, width: int) -> keras.Layer:
+        if spin or kind != "learned":
+            return layers.Unpool(sampling, spin)
+        return layers.LearnedUnpool(sampling, width)
+
+    return {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
 
 
 def smoothed(maps: Maps, sampling: Sampling, pool: bool = False) -> Maps:
@@ -55,6 +73,12 @@ class Blocks:
     directions: str
     carried: tuple[int, ...]
     """The spins, other than 0, that are kept from block to block."""
+    residual: bool
+    norm: str
+    activation: Any
+
+    def __post_init__(self) -> None:
+        one_of("`directions`", self.directions, ["none", "relative", "compass"])
 
     def __call__(self, maps: Maps, graph: Graph, width: int, pool: str | None = None) -> Maps:
         """Fields are filtered first, with the scalars' gradients. The scalars then read both."""
@@ -66,13 +90,17 @@ class Blocks:
             scalars.append(layers.Divergence(graph, spin, "edge")(field))
             if self.directions == "compass":
                 scalars.append(field)
-        x = layers.GraphBlock(graph, width, self.order, pool=pool == "max")(_joined(scalars))
-        if pool == "smooth":
-            return smoothed({0: x, **fields}, graph.sampling, pool=True)
-        if pool:
-            fields = resampled(fields, layers.AveragePool, graph.sampling)
-            x = layers.AveragePool(graph.sampling)(x) if pool == "mean" else x
-        return {0: x, **fields}
+        fused = pool == "max" and not self.residual
+        options = {"pool": fused, "norm": self.norm, "activation": self.activation}
+        if self.residual and 0 in maps and maps[0].shape[2] == width:
+            options["gamma_initializer"] = keras.initializers.Constant(_FIRST_GAIN)
+        x = layers.GraphBlock(graph, width, self.order, **options)(_joined(scalars))
+        if fused:
+            return {0: x, **pooled(fields, graph.sampling, "max")}
+        found = {0: x, **fields}
+        if self.residual:
+            found |= {s: _added(y, maps[s], graph, s) for s, y in found.items() if s in maps}
+        return pooled(found, graph.sampling, pool) if pool else found
 
     def with_directions(self, maps: Maps, graph: Graph) -> Maps:
         if self.directions == "none":
@@ -95,7 +123,7 @@ class Blocks:
     def _field(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
         sources = self._sources(maps, graph, pairs, spin)
         field = layers.SpinConv(graph, pairs, self.order, spin)(sources)
-        field = layers.SpinNorm(graph.sampling)(field)
+        field = layers.SpinNorm(graph.sampling, per_example=self.norm != "batch")(field)
         if 0 not in maps:
             return field
         # A product of a scalar and a field, as in advection.
@@ -116,6 +144,19 @@ class Blocks:
     def _from_other_spin(self, maps: Maps, graph: Graph, spin: int) -> Any:
         ((other, field),) = maps.items()
         return layers.Gradient(graph, spin, "edge")(layers.Divergence(graph, other, "edge")(field))
+
+
+def _added(branch: Any, given: Any, graph: Graph, spin: int) -> Any:
+    """With the shortcut of a residual block, which is linear where the width changes."""
+    width = branch.shape[2]
+    if given.shape[2] != width:
+        linear = (
+            layers.SpinConv(graph, width // 2, 0, spin)
+            if spin
+            else layers.GraphConv(graph, width, 0)
+        )
+        given = linear(given)
+    return keras.layers.Add()([given, branch])
 
 
 def _joined(parts: list[Any]) -> Any:

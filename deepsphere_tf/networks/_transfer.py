@@ -10,6 +10,7 @@ import numpy as np
 
 from deepsphere_tf.layers import (
     PixelEmbedding,
+    Resample,
     SphericalLayer,
     Standardize,
     input_sampling,
@@ -81,7 +82,9 @@ class _Move:
             if not isinstance(layer, SphericalLayer):
                 return type(layer).from_config(config)
             config.get("graph", config)["sampling"] = self._new(layer.sampling).get_config()
-            if isinstance(layer, Standardize):
+            if isinstance(layer, Resample):
+                config["target"] = self._new(layer.target).get_config()
+            elif isinstance(layer, Standardize):
                 config |= {
                     name: self._moved(layer, getattr(layer, name).numpy())
                     for name in ("mean", "std")

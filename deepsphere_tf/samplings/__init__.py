@@ -1,7 +1,7 @@
 """Samplings of the sphere: immutable values that say where each pixel lies."""
 
 from deepsphere_tf.samplings._base import Sampling
-from deepsphere_tf.samplings._equiangular import Equiangular
+from deepsphere_tf.samplings._cubed_sphere import CubedSphere
 from deepsphere_tf.samplings._frames import checked_spins as checked_spins
 from deepsphere_tf.samplings._frames import frames as frames
 from deepsphere_tf.samplings._frames import transport as transport
@@ -14,8 +14,9 @@ from deepsphere_tf.samplings._geometry import unit as unit
 from deepsphere_tf.samplings._healpix import MAX_PIXELS as MAX_PIXELS
 from deepsphere_tf.samplings._healpix import Healpix
 from deepsphere_tf.samplings._icosahedral import Icosahedral
+from deepsphere_tf.samplings._lat_lon import Equiangular, LatLon
 from deepsphere_tf.samplings._packing import pack as pack
 from deepsphere_tf.samplings._packing import unpack as unpack
 from deepsphere_tf.samplings._points import Points
 
-__all__ = ["Equiangular", "Healpix", "Icosahedral", "Points", "Sampling"]
+__all__ = ["CubedSphere", "Equiangular", "Healpix", "Icosahedral", "LatLon", "Points", "Sampling"]

@@ -13,6 +13,8 @@ from scipy.spatial import KDTree
 from deepsphere_tf._support import one_of
 from deepsphere_tf.samplings._geometry import to_lat_lon
 
+_KINDS: dict[str, type[Sampling]] = {}
+
 
 def read_only(array: np.ndarray) -> np.ndarray:
     """Freeze an array that an immutable value hands out."""
@@ -54,6 +56,11 @@ class Sampling(abc.ABC):
         """For each pixel, the index of the one pixel of `coarsen()` that it is pooled into."""
         return read_only(self._hierarchy[1])
 
+    @cached_property
+    def places(self) -> np.ndarray:
+        """For each pixel, which of its parent's children it is, from 0 to 3."""
+        return read_only(self._places())
+
     def coarsen(self) -> Self:
         """The sampling that pooling leads to, with about a quarter of the pixels."""
         return self._hierarchy[0]
@@ -69,6 +76,20 @@ class Sampling(abc.ABC):
         """
         return self._interpolation(xyz)
 
+    def cell_centres(self) -> np.ndarray:
+        """`xyz`, but for a pixel that lies at the rim of its cell. Graphs choose edges by these."""
+        return self.xyz
+
+    def grid_edges(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The two ends of the edges that every graph must have, if there are such."""
+        return None
+
+    def pixel_order(self) -> dict[str, Any]:
+        """The pixels, in terms that a client of a served model needs no library of ours to read."""
+        plain = {name: own for name, own in self._arguments().items() if isinstance(own, int)}
+        positions = {"lat": self.lat.round(5).tolist(), "lon": self.lon.round(5).tolist()}
+        return {"type": type(self).__name__.lower(), **plain, **positions}
+
     def get_config(self) -> dict[str, Any]:
         """A JSON-ready description, which `Sampling.from_config` reads."""
         return {"sampling": type(self).__name__, **self._arguments()}
@@ -76,10 +97,12 @@ class Sampling(abc.ABC):
     @staticmethod
     def from_config(config: dict[str, Any]) -> Sampling:
         """Rebuild any sampling from its `get_config()`."""
-        kinds = {kind.__name__: kind for kind in Sampling.__subclasses__()}
         arguments = dict(config)
-        kind = kinds[one_of("the sampling", arguments.pop("sampling"), kinds)]
+        kind = _KINDS[one_of("the sampling", arguments.pop("sampling"), _KINDS)]
         return kind._from_arguments(arguments)  # noqa: SLF001
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.__name__] = cls
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sampling) and self._key == other._key
@@ -123,6 +146,14 @@ class Sampling(abc.ABC):
 
     def _nearest(self, xyz: np.ndarray) -> np.ndarray:
         return self._tree.query(xyz, workers=-1)[1]
+
+    def _places(self) -> np.ndarray:
+        """From north to south, and then eastwards. A fifth child shares the fourth's place."""
+        parents = self.parents
+        east = np.cross(self.coarsen().xyz[parents], self.xyz)[:, 2]
+        order = np.lexsort((self.xyz[:, 0], east.round(9), -self.xyz[:, 2].round(9), parents))
+        ranks = np.arange(self.size) - np.searchsorted(parents[order], parents[order])
+        return np.minimum(ranks, 3)[np.argsort(order)]
 
     @abc.abstractmethod
     def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...

@@ -73,6 +73,15 @@ class Healpix(Sampling):
         part = "" if self._subset is None else f", pixels=<{self.size} pixels>"
         return f"Healpix(nside={self.nside}{order}{part})"
 
+    def pixel_order(self) -> dict[str, Any]:
+        runs = np.split(self.pixels, np.flatnonzero(np.diff(self.pixels) != 1) + 1)
+        return {
+            "type": "healpix",
+            "nside": self.nside,
+            "ordering": "NESTED" if self.nest else "RING",
+            "pixel_ranges": [[int(run[0]), int(run[-1]) + 1] for run in runs],
+        }
+
     def _positions(self) -> np.ndarray:
         return np.stack(healpy.pix2vec(self.nside, self.pixels, nest=self.nest), axis=-1)
 
@@ -93,6 +102,9 @@ class Healpix(Sampling):
             return Healpix(self.nside // 2, self.nest), numbers
         present, parents = np.unique(numbers, return_inverse=True)
         return Healpix(self.nside // 2, self.nest, present), parents
+
+    def _places(self) -> np.ndarray:
+        return (self.pixels if self.nest else healpy.ring2nest(self.nside, self.pixels)) % 4
 
     @cached_property
     def _sorter(self) -> np.ndarray:

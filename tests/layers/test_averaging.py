@@ -1,4 +1,6 @@
-"""Smoothing and the high pass, against healpy's."""
+"""Smoothing, resampling and the high pass, against healpy's."""
+
+import itertools
 
 import healpy
 import keras
@@ -74,3 +76,65 @@ def test_the_high_pass_removes_the_low_degrees_and_on_a_mask_the_dipole():
     expected = healpy.remove_dipole(np.where(seen, whole, healpy.UNSEEN))[seen]
     layer = ds.layers.HighPass(ds.Healpix(32, False, np.flatnonzero(seen)), 2)
     assert error(layer(whole[None, seen, None])[0, :, 0], expected) < 1e-5
+
+
+GLOBAL = [
+    ds.Healpix(12, nest=False),
+    ds.Icosahedral(4),
+    ds.CubedSphere(21),
+    ds.LatLon(np.linspace(-90, 90, 37), np.arange(-180, 180, 5)),
+    random_points(2500),
+]
+
+
+@pytest.mark.parametrize(("source", "target"), [*itertools.pairwise(GLOBAL + GLOBAL[:1])], ids=repr)
+def test_resampling_keeps_a_smooth_field_and_its_wind_and_the_mean_of_any(source, target):
+    def fields(own):
+        wind = ds.samplings.frames(own.lat, own.lon) @ [0.6, 0, 0.8]
+        return np.c_[np.exp(own.xyz @ [0, 0.6, 0.8]), wind.real, wind.imag][None]
+
+    for method in "interpolate", "conserve":
+        found = ds.layers.Resample(source, target, method, spins=(0, 1, 1))(fields(source))
+        assert abs(found - fields(target)).numpy().max() < 0.2
+        assert error(found, fields(target)) < 0.025
+    rough = noise(1, source.size, 3) ** 2
+    found = ds.layers.Resample(source, target, "conserve")(rough)
+    assert np.allclose(target.areas @ found.numpy(), source.areas @ rough, rtol=2e-5)
+
+
+def test_resampling_between_skies_is_healpys():
+    sky = noise(SKY.size)
+    for target in ds.Healpix(8), ds.Healpix(64):
+        found = ds.layers.Resample(SKY, target, "conserve")(sky[None, :, None])[0, :, 0]
+        assert error(found, healpy.ud_grade(sky, target.nside, order_out="NESTED")) < 1e-4
+    target = ds.CubedSphere(9)
+    found = ds.layers.Resample(SKY, target)(sky[None, :, None])[0, :, 0]
+    assert error(found, healpy.get_interp_val(sky, target.lon, target.lat, lonlat=True)) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["interpolate", "conserve"])
+def test_what_lies_beyond_a_mask_is_missing_even_inside_a_model(method):
+    north, target = ds.Healpix(8, pixels=np.flatnonzero(ds.Healpix(8).lat > 0)), ds.CubedSphere(6)
+    for fill in None, -1:
+        resample = ds.layers.Resample(north, target, method, fill)
+        model = keras.Sequential([ds.layers.Standardize(north), resample])
+        found = model.predict(np.full((1, north.size, 1), 3.0), verbose=0).ravel()
+        assert np.allclose(found[target.lat > 12], 3)
+        assert np.allclose(found[target.lat < -12], fill or np.nan, equal_nan=True)
+
+
+def test_a_unet_on_stations_works_on_healpix_inside():
+    stations, sky = random_points(300), ds.Healpix(4)
+    maps = (noise(48, 3) @ stations.xyz.T)[..., None].astype("float32")
+    given = np.where(noise(*maps.shape) > 1, np.nan, maps)
+    keras.utils.set_random_seed(0)
+    model = keras.Sequential(
+        [
+            ds.layers.Resample(stations, sky, fill=0),
+            ds.networks.unet(sky, 1, 1, (8, 8), 2),
+            ds.layers.Resample(sky, stations),
+        ]
+    )
+    model.compile(keras.optimizers.Adam(0.02), "mse")
+    losses = model.fit(given, -maps, 8, epochs=8, verbose=0).history["loss"]
+    assert losses[-1] < 0.1 * np.mean(maps**2)

@@ -21,6 +21,13 @@ LAYERS = {
     "Divergence": lambda s: ds.layers.Divergence(ds.Graph(s, 6), unit="edge"),
     "Directions": lambda s: ds.layers.Directions(ds.Graph(s, 6), 2),
     "Smoothing": lambda s: ds.layers.Smoothing(s, [20, 70]),
+    "Resample": lambda s: ds.layers.Resample(s, ds.CubedSphere(3), fill=0.5),
+    "GraphAttention": lambda s: ds.layers.GraphAttention(ds.Graph(s, 6), 2, 3),
+    "LearnedPool": lambda s: ds.layers.LearnedPool(s, 3, 2, "elu"),
+    "LearnedUnpool": lambda s: ds.layers.LearnedUnpool(s, 3),
+    "GraphBlock, group": lambda s: ds.layers.GraphBlock(
+        ds.Graph(s, 6), 4, 2, "bernstein", True, norm="group", activation="gelu"
+    ),
     "HighPass": lambda s: ds.layers.HighPass(s, 2),
     "MaxPool": ds.layers.MaxPool,
     "AveragePool": lambda s: ds.layers.AveragePool(s, spins=(1, 1)),
@@ -32,7 +39,7 @@ LAYERS = {
 
 
 def inputs_for(name, sampling, batch=5):
-    return noise(batch, (sampling.coarsen() if name == "Unpool" else sampling).size, 2)
+    return noise(batch, (sampling.coarsen() if "Unpool" in name else sampling).size, 2)
 
 
 @pytest.fixture
@@ -43,7 +50,7 @@ def policy(request):
 
 
 def test_the_harness_covers_every_layer():
-    assert {*LAYERS, "Estimates"} == set(ds.layers.__all__)  # That one takes no maps.
+    assert {*LAYERS, "Estimates"} >= set(ds.layers.__all__)  # That one takes no maps.
 
 
 @pytest.mark.parametrize("style", ["functional", "sequential", "subclassed", "xla"])
@@ -105,7 +112,7 @@ def test_every_layer_on_every_sampling_reloads_in_a_new_process(imports, tmp_pat
         for name, make in LAYERS.items():
             outputs.append(
                 make(sampling)(
-                    ds.layers.MaxPool(sampling)(inputs[-1]) if name == "Unpool" else inputs[-1]
+                    ds.layers.MaxPool(sampling)(inputs[-1]) if "Unpool" in name else inputs[-1]
                 )
             )
     model = keras.Model(inputs, outputs)

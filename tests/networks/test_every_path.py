@@ -18,6 +18,7 @@ import deepsphere_tf as ds
 
 COUNT = int(os.environ.get("DEEPSPHERE_TF_CASES", 7))
 CASES = ["readme", "small", *map(str, range(COUNT)), *(f"d{n}" for n in range(3, COUNT - 1))]
+CASES += [f"o{n}" for n in range(COUNT - 5)]
 
 # Of outputs, and of gradients. Those jump where rounding changes which child is the largest.
 TOLERANCES = {
@@ -45,7 +46,7 @@ def assert_close(case, found, exact, path):
 @pytest.mark.parametrize("name", CASES)
 def test_one_device(name):
     case = paths.draw(name)
-    for training in [True] if name in ("readme", "d3", "d4") else [False, True]:
+    for training in [True] if name in ("readme", "d3", "d4", "o1") else [False, True]:
         exact = dense.results(case.model, case.maps, case.upstream, training)
         for path in "eager", "function", "xla":
             assert_close(case, paths.run(case, path, training), exact, (path, training))
@@ -143,7 +144,9 @@ def test_no_large_tensor_of_a_training_step_passes_through_the_host(sampling, po
         x = ds.networks.unet(sampling, 2, 2, [4], 1, spins=1, directions="relative", name="winds")(
             x
         )
-        labelled = ds.networks.unet(sampling, 2, 3, (4, 4), activation="softmax")(x)
+        x = ds.layers.GraphAttention(graph, 2, 2)(x)
+        options = {"pool": "learned", "norm": "group", "residual": True}
+        labelled = ds.networks.unet(sampling, 2, 3, (4, 4), activation="softmax", **options)(x)
         pooled = ds.layers.GlobalAveragePool(coarse)(ds.layers.AveragePool(sampling)(maps + x))
         model = keras.Model(maps, [labelled, x, pooled])
     model.compile(

@@ -1,4 +1,5 @@
 import healpy
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -65,3 +66,12 @@ def test_a_gradient_penalty_trains_with_an_unknown_batch_size():
 
     traced = tf.function(by_kernel, input_signature=[tf.TensorSpec((None, 192, 2))])
     assert np.allclose(traced(maps), by_kernel(maps), rtol=1e-3, atol=1e-8)
+
+
+def test_twenty_residual_blocks_train():
+    sphere, maps = ds.Healpix(2), noise(256, 48, 2)
+    keras.utils.set_random_seed(0)
+    model = ds.networks.unet(sphere, 2, 2, [[8] * 20], 1, residual=True)
+    model.compile(keras.optimizers.Adam(0.01), "mse")
+    losses = model.fit(maps, abs(maps), 8, epochs=5, verbose=0).history["loss"]
+    assert losses[-1] < 0.1 * abs(maps).var()  # Without the shortcuts it stays far above.

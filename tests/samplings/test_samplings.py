@@ -49,7 +49,10 @@ def test_healpix_positions_and_parents_are_healpys(nest):
 
 @pytest.mark.parametrize(
     "sampling",
-    [ds.Healpix(4), ds.Equiangular(30, 41), ds.Icosahedral(3), random_points(900)],
+    [
+        *(ds.Healpix(4), ds.Equiangular(30, 41), ds.Icosahedral(3), random_points(900)),
+        *(ds.CubedSphere(7), ds.LatLon.gaussian(5), ds.LatLon(np.r_[-90:91:5], np.r_[-180:180:5])),
+    ],
     ids=repr,
 )
 def test_areas_integrate_over_the_sphere(sampling):
@@ -108,6 +111,12 @@ def test_samplings_are_immutable(sampling):
         (lambda: ds.Points([0, 120], [0, 10]), "-90 to 90.*120.*swapped"),
         (lambda: ds.Points([0], [np.nan]), "longitudes"),
         (lambda: ds.Points([0, 1], [0]), "one length"),
+        (lambda: ds.CubedSphere(1).coarsen(), "coarsest"),
+        (lambda: ds.LatLon([0, 10, 5], [0]), "rise or to fall"),
+        (lambda: ds.LatLon([0, 120], [0]), "-90 to 90.*120"),
+        (lambda: ds.LatLon([0], [0, 180, 360]), "repeats"),
+        (lambda: ds.LatLon([0], [20, 10, 0]), "eastwards"),
+        (lambda: ds.LatLon(721, 1440), "one for each row"),
     ],
 )
 def test_mistakes_are_explained(make, message):
