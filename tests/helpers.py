@@ -46,9 +46,12 @@ any_sampling = st.one_of(
     st.builds(ds.Equiangular, st.integers(1, 12), st.integers(2, 12)),
     st.builds(ds.CubedSphere, st.integers(2, 7)),
     st.builds(
-        ds.LatLon,
-        st.sets(st.sampled_from(range(-90, 91, 15)), min_size=1).map(sorted),
-        st.sets(st.sampled_from(range(-180, 180, 20)), min_size=2).map(sorted),
+        lambda down, across, west: ds.LatLon(
+            90 - np.cumsum([0, *down]), west + np.cumsum([0, *across])
+        ),
+        st.lists(st.sampled_from([10, 20, 30]), min_size=1, max_size=6),
+        st.lists(st.sampled_from([20, 40, 50]), min_size=1, max_size=7),
+        st.integers(-180, 300),
     ),
     st.builds(ds.Icosahedral, st.integers(1, 3)),
     st.lists(st.tuples(st.integers(-90, 90), st.integers(-180, 360)), min_size=2, max_size=40).map(

@@ -34,7 +34,6 @@ _DEGREES = 12
 # amplifies it by no more than this: for a slope from eight neighbours, per their distance.
 _NOISE_LEVELS = (1e-3, 1e-2, 3e-2, 1e-1)
 _MAX_GAIN = 6
-_NOISE_OF_GRIDS = 1e-5
 _SAME_PLACE = 0.01  # Of the distance to many neighbours.
 _TYPICAL_NSIDE = 16
 _FOR_SECOND_DERIVATIVES = 40  # With 24 neighbours, 6% of E leaks into B at degree 2 nside.
@@ -64,16 +63,15 @@ def derivative(sampling: Sampling, k: int, order: int, unit: str) -> sparse.csr_
     Per `"edge"`, it is scaled so that a typical pixel passes white noise on unchanged, and no
     pixel differs from that by more than a factor of two.
     """
-    # Towards a grid's poles, east and west are close by design, and a true derivative needs them.
-    on_grid = unit == "radian" and isinstance(sampling, LatLon)
     if order == 2 and unit == "radian":
         k = max(k, _FOR_SECOND_DERIVATIVES)
     if isinstance(sampling, Points):
         matrix = _on_distinct_places(sampling, k, order)
     else:
-        edges = _neighbourhoods(sampling, k, discs=on_grid and order == 2)
-        noise = (_NOISE_OF_GRIDS,) if on_grid else _NOISE_LEVELS
-        matrix = _fitted(sampling, edges, k, order, noise)
+        edges = (
+            _in_discs(sampling, k) if isinstance(sampling, LatLon) else squared_lengths(sampling, k)
+        )
+        matrix = _fitted(sampling, edges, k, order)
     if unit == "radian" or not (gains := _gains(matrix)).any():
         return matrix
     typical = np.median(gains[gains > 0])
@@ -92,34 +90,23 @@ def _gains(matrix: sparse.csr_matrix) -> np.ndarray:
 @functools.cache
 def _typical_gain(nside: int, k: int, order: int) -> float:
     sky = Healpix(nside, nest=False)
-    return np.median(_gains(_fitted(sky, squared_lengths(sky, k), k, order, _NOISE_LEVELS)))
+    return np.median(_gains(_fitted(sky, squared_lengths(sky, k), k, order)))
 
 
-def _neighbourhoods(sampling: Sampling, k: int, discs: bool) -> sparse.csr_matrix:
-    """Squared chords to the pixels that a derivative is fitted to."""
-    if not isinstance(sampling, LatLon):
-        return squared_lengths(sampling, k)
-    in_disc = discs | (abs(sampling.lat) > 90 - 1e-9)
-    rows, columns = _all_around(sampling, np.flatnonzero(in_disc), 14 if discs else 3)
-    if not discs:
-        edges = squared_lengths(sampling, k).tocoo()
-        kept = ~in_disc[edges.row]
-        rows, columns = np.append(rows, edges.row[kept]), np.append(columns, edges.col[kept])
-    lengths = sum((axis[rows] - axis[columns]) ** 2 for axis in sampling.xyz.T)
-    return sparse.csr_matrix((lengths, (rows, columns)), (sampling.size, sampling.size))
-
-
-def _all_around(grid: LatLon, pixels: np.ndarray, area: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel, paired with those in a disc. Near a pole, the nearest would all be of one row."""
-    axes = grid.latitudes, np.unwrap(grid.longitudes, period=360)
-    step = np.radians(max(abs(np.diff(own)).max() if len(own) > 1 else 180 for own in axes))
-    xyz, own = grid.xyz[pixels], frames(grid.lat[pixels], grid.lon[pixels])
-    offsets = [complex(a, b) for a in range(-3, 4) for b in range(-3, 4) if a * a + b * b < area]
-    columns = np.stack([grid.nearest(unit(xyz + (step * z * own).real)) for z in offsets], 1)
-    rows = np.broadcast_to(pixels[:, None], columns.shape)
-    kept = (columns >= 0) & (columns != rows)
-    pairs = sparse.csr_matrix((kept[kept], (rows[kept], columns[kept])), (grid.size, grid.size))
-    return pairs.nonzero()
+def _in_discs(grid: LatLon, k: int) -> sparse.csr_matrix:
+    """Squared chords to about k pixels all around. Near a pole, the nearest are all of one row."""
+    heights, widths = (np.radians(abs(np.diff(own))) for own in (grid.lat_bounds, grid.lon_bounds))
+    heights = np.maximum(heights, np.median(heights))  # A pole's row is half as high.
+    step = np.maximum(heights[:, None], np.outer(np.cos(np.radians(grid.latitudes)), widths))
+    own, side = frames(grid.lat, grid.lon) * step.reshape(-1, 1), range(-k, k + 1)
+    offsets = sorted((complex(a, b) for a in side for b in side), key=abs)
+    offsets = [z for z in offsets[1:] if abs(z) < abs(offsets[max(k, 8)]) + 1e-9]
+    columns = np.stack([grid.nearest(unit(grid.xyz + (z * own).real)) for z in offsets], 1)
+    rows = np.broadcast_to(np.arange(grid.size)[:, None], columns.shape)
+    kept, shape = (columns >= 0) & (columns != rows), (grid.size, grid.size)
+    rows, columns = sparse.csr_matrix((kept[kept], (rows[kept], columns[kept])), shape).nonzero()
+    lengths = sum((axis[rows] - axis[columns]) ** 2 for axis in grid.xyz.T)
+    return sparse.csr_matrix((lengths, (rows, columns)), shape)
 
 
 def _on_distinct_places(points: Points, k: int, order: int) -> sparse.csr_matrix:
@@ -140,13 +127,11 @@ def _on_distinct_places(points: Points, k: int, order: int) -> sparse.csr_matrix
         np.where(alone, points.lat[first], lat), np.where(alone, points.lon[first], lon)
     )
     ends = frames(places.lat, places.lon), frames(points.lat, points.lon)
-    fitted = _fitted(places, squared_lengths(places, k), k, order, _NOISE_LEVELS)
+    fitted = _fitted(places, squared_lengths(places, k), k, order)
     return (carrying(spread, *ends, order) @ fitted @ mean).tocsr()
 
 
-def _fitted(
-    sampling: Sampling, edges: sparse.csr_matrix, k: int, order: int, noise: tuple
-) -> sparse.csr_matrix:
+def _fitted(sampling: Sampling, edges: sparse.csr_matrix, k: int, order: int) -> sparse.csr_matrix:
     own = frames(sampling.lat, sampling.lon)
     weights, degrees = np.zeros(edges.nnz, complex), np.diff(edges.indptr)
     decay = _DECAY if k < _MANY else _DECAY_OF_MANY
@@ -158,12 +143,12 @@ def _fitted(
             flat = np.einsum("pnx,px->pn", chords, own[rows])
             arcs = 2 * np.arcsin(np.sqrt(edges.data[entries]).clip(max=2) / 2)
             bearings = flat / np.where(abs(flat) > 1e-9, abs(flat), np.inf)  # Antipodes have none.
-            weights[entries] = _stencils(arcs * bearings, order, decay, noise)
+            weights[entries] = _stencils(arcs * bearings, order, decay)
     differences = with_values(edges, weights)
     return differences - sparse.diags(differences @ np.ones(sampling.size), format="csr")
 
 
-def _stencils(offsets: np.ndarray, order: int, decay: float, levels: tuple) -> np.ndarray:
+def _stencils(offsets: np.ndarray, order: int, decay: float) -> np.ndarray:
     """The weight of each neighbour's difference, by kriging."""
     typical = np.sqrt(np.mean(abs(offsets) ** 2, axis=1, keepdims=True))
     reach = np.maximum(typical, abs(offsets).max(axis=1, keepdims=True) / 1.5)
@@ -175,7 +160,7 @@ def _stencils(offsets: np.ndarray, order: int, decay: float, levels: tuple) -> n
     wanted = math.factorial(order) * variances[order] * near**order
     weights, wild = np.zeros_like(near), np.arange(len(near))
     limit = _MAX_GAIN * order * max(1, near.shape[1] / 8) ** (order / 2)
-    for noise in levels:
+    for noise in _NOISE_LEVELS:
         noisy = covariance[wild] + noise**2 * np.eye(near.shape[1])
         weights[wild] = np.linalg.solve(noisy, wanted[wild, :, None])[..., 0]
         wild = wild[np.linalg.norm(weights[wild], axis=1) > limit]

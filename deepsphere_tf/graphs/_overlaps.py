@@ -10,18 +10,23 @@ import numpy as np
 from scipy import sparse
 
 from deepsphere_tf.graphs._beams import Step, cells_around
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.samplings import LatLon, Sampling
 
 _BLOCK = 2**18  # Directions that are handled at a time.
 _FEWEST_PROBES, _MOST_PROBES, _CHEAP = 8, 256, 2**20  # In one of the finer pixels; and in all.
 _SAME_AREA = 0.01
-_ROUNDS, _OVERSHOOT = 200, 1.8
+_ROUNDS, _OVERSHOOT, _MOST_CHANGE = 200, 1.8, 30
 
 
 def resampling(source: Sampling, target: Sampling, method: str) -> list[Step]:
     if source == target:
         return [(sparse.identity(source.size, format="csr"), target)]
-    matrix = _conserving(source, target) if method == "conserve" else _interpolating(source, target)
+    if method == "interpolate":
+        matrix = _interpolating(source, target)
+    elif isinstance(source, LatLon) and isinstance(target, LatLon):
+        matrix = _between_grids(source, target)
+    else:
+        matrix = _conserving(source, target)
     totals = matrix @ np.ones(source.size)
     matrix = sparse.diags(1 / np.where(totals > 0, totals, np.inf), format="csr") @ matrix
     return [(matrix, target)]
@@ -35,6 +40,24 @@ def _interpolating(source: Sampling, target: Sampling) -> sparse.csr_matrix:
         shape = len(pixels), source.size
         parts.append(sparse.csr_matrix((weights[used], (rows[used], pixels[used])), shape))
     return sparse.vstack(parts, "csr")
+
+
+def _between_grids(source: LatLon, target: LatLon) -> sparse.csr_matrix:
+    """The exact area that each pair of cells shares."""
+    rows = _shared_lengths(*(np.sin(np.radians(own.lat_bounds)) for own in (target, source)))
+    west = source.lon_bounds + 360 * ((target.lon_bounds[0] - source.lon_bounds[0]) // 360)
+    columns = sum(_shared_lengths(target.lon_bounds, west + turn) for turn in (0, 360))
+    return sparse.kron(rows, columns, "csr")
+
+
+def _shared_lengths(first: np.ndarray, second: np.ndarray) -> sparse.csr_matrix:
+    """Of the intervals between two lists of edges."""
+    edges = np.union1d(first, second)
+    lengths, shape = np.diff(edges), (len(first) - 1, len(second) - 1)
+    rows, columns = (np.digitize(edges[:-1] + lengths / 2, own) - 1 for own in (first, second))
+    kept = (np.minimum(rows, columns) >= 0) & (rows < shape[0]) & (columns < shape[1])
+    kept &= lengths > 1e-12
+    return sparse.csr_matrix((lengths[kept], (rows[kept], columns[kept])), shape)
 
 
 def _conserving(source: Sampling, target: Sampling) -> sparse.csr_matrix:
@@ -60,7 +83,9 @@ def _conserving(source: Sampling, target: Sampling) -> sparse.csr_matrix:
     codes, counts = map(np.concatenate, zip(*parts, strict=True))
     shape = target.size + 1, source.size + 1
     shared = sparse.csr_matrix((counts, np.divmod(codes, shape[1])), shape)
-    return _balanced(shared, source, target)
+    # Of several points at one place, `nearest` knows one.
+    rows, columns = (np.append(0, 1 + own.nearest(own.cell_centres())) for own in (target, source))
+    return _balanced(shared[rows][:, columns], source, target)
 
 
 def _tally(rows: np.ndarray, columns: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,20 +95,24 @@ def _tally(rows: np.ndarray, columns: np.ndarray, width: int) -> tuple[np.ndarra
 
 def _balanced(shared: sparse.csr_matrix, source: Sampling, target: Sampling) -> sparse.csr_matrix:
     """Scale the counts until they add up to the areas of both samplings, by Sinkhorn's method."""
-    matrix = shared[1:, 1:]
-    rows, columns = (
-        own.areas * np.ravel(matrix.sum(axis)) / np.ravel(shared.sum(axis))[1:]
-        for own, axis in ((target, 1), (source, 0))
-    )
+    shares = []
+    for axis, own in enumerate([source, target]):
+        totals, outside = np.ravel(shared.sum(axis))[1:], (shared.T if axis else shared)[0]
+        shares.append(own.areas * (1 - outside.toarray()[0, 1:] / totals))
+    (columns, rows), matrix = shares, shared[1:, 1:]
+    matrix = matrix @ sparse.diags(_ratio(columns, np.ravel(matrix.sum(0))), format="csr")
     # Regional points claim more than their areas, so that no scaling could do it.
     if not matrix.nnz or abs(rows.sum() / columns.sum() - 1) > _SAME_AREA:
         return matrix
     rows *= columns.sum() / rows.sum()
-    left, right = np.full(target.size, rows.sum() / matrix.sum()), np.ones(source.size)
+    left, right = _ratio(rows, matrix @ np.ones(source.size)), np.ones(source.size)
     for turn in range(_ROUNDS):
         power = _OVERSHOOT if _ROUNDS / 10 < turn < 0.9 * _ROUNDS else 1
-        left *= _ratio(rows, left * (matrix @ right)) ** power
         right *= _ratio(columns, right * (left @ matrix)) ** power
+        right = right.clip(
+            1 / _MOST_CHANGE, _MOST_CHANGE
+        )  # Where no scaling fits, it would diverge.
+        left *= _ratio(rows, left * (matrix @ right)) ** power
     return matrix @ sparse.diags(right, format="csr")
 
 

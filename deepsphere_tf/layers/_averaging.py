@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -38,9 +39,10 @@ class Averaging(SphericalLayer):
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         maps = self._checked(inputs)
         runs = self._runs(maps.shape[2])
-        whole = _gaps.is_screened(maps) and all(self._chain(*kind).complete for kind, _ in runs)
+        screened = _gaps.is_screened(maps)
+        whole = screened and all(self._chain(*kind).complete for kind, _ in runs)
         parts = tf.split(maps, [count for _, count in runs], axis=2) if runs[1:] else [maps]
-        mean = self._mean if whole else self._mean_around_gaps
+        mean = self._mean if whole else functools.partial(self._mean_around_gaps, screened=screened)
         outputs = tf.concat([mean(x, *kind) for x, (kind, _) in zip(parts, runs, strict=True)], 2)
         return _gaps.mark_screened(outputs) if whole else outputs
 
@@ -76,10 +78,13 @@ class Averaging(SphericalLayer):
             return _pairs.from_rows(rows, self.target.size, maps.shape[2] // 2)
         return swap_batch_and_pixels(tf.reshape(rows, (self.target.size, -1, maps.shape[2])))
 
-    def _mean_around_gaps(self, maps: tf.Tensor, recipe: tuple, spin: int) -> tf.Tensor:
+    def _mean_around_gaps(
+        self, maps: tf.Tensor, recipe: tuple, spin: int, screened: bool
+    ) -> tf.Tensor:
         """A pixel stays missing. On other pixels, one is missing if most of its weight is."""
         wide = tf.cast(maps, tf.float32) if maps.dtype.size < 4 else maps
-        there = tf.cast(wide > UNSEEN_BELOW, wide.dtype)
+        # Behind a screen, NaN marks a spoilt example, and must spread.
+        there = tf.ones_like(wide) if screened else tf.cast(wide > UNSEEN_BELOW, wide.dtype)
         if spin:
             there = _pairs.joined(*[tf.multiply(*_pairs.split(there))] * 2)
         share = self._mean(there, recipe, 0)

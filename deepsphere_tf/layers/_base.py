@@ -17,6 +17,8 @@ register = keras.saving.register_keras_serializable(package="deepsphere_tf.layer
 class SphericalLayer(keras.layers.Layer):
     """Checks the shape of every input against the sampling, and keeps it in the config."""
 
+    _keeps_labels = False
+
     def __init__(self, sampling: Sampling, **kwargs: Any) -> None:
         if not isinstance(sampling, Sampling):
             raise TypeError(
@@ -53,11 +55,20 @@ class SphericalLayer(keras.layers.Layer):
         return "float64" if self.compute_dtype == "float64" else "float32"
 
     def _check(self, shape: Shape) -> None:
+        if self.input_sampling.size != self.sampling.size and tuple(shape)[1:2] == (
+            self.sampling.size,
+        ):
+            raise ValueError(
+                f"Expected {self.input_sampling.size} pixels, of {self.input_sampling}. Received "
+                f"{self.sampling.size}. Give {type(self).__name__} the sampling of its output."
+            )
         check_maps(self.input_sampling, shape, self._channels)
 
     def _checked(self, maps: tf.Tensor) -> tf.Tensor:
         """The maps. If their number of pixels is still unknown, it is checked when they come."""
         self._check(maps.shape)
+        if not (maps.dtype.is_floating or self._keeps_labels):
+            maps = tf.cast(maps, self.compute_dtype)
         if maps.shape[1] is None:
             return tf.ensure_shape(maps, (None, self.input_sampling.size, None))
         return maps

@@ -37,7 +37,7 @@ class GraphBlock(PolynomialFilter):
             second each pixel's over the channels. With both, the convolution has a bias.
         groups: For `"group"`: a divisor of `filters`. By default the largest up to 8 that leaves
             each group several channels.
-        activation: Any of Keras's, in place of ReLU.
+        activation: Any of Keras's that has no weights, in place of ReLU.
         gamma_initializer: For the norm's scale.
     """
 
@@ -84,6 +84,12 @@ class GraphBlock(PolynomialFilter):
 
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
+        trial = self.activation(tf.zeros((1, 2 * self.filters)))
+        if trial.shape[1] != 2 * self.filters or getattr(self.activation, "weights", None):
+            raise ValueError(
+                "Expected an activation that keeps the shape and has no weights. For others, pass "
+                "activation=None, and put theirs behind the block."
+            )
 
         def per_filter(name: str, initializer: Any, **kwargs: Any) -> Any:
             return self.add_weight(
@@ -118,7 +124,11 @@ class GraphBlock(PolynomialFilter):
         return input_shape[0], self._output_size, self.filters
 
     def get_config(self) -> dict[str, Any]:
-        own = {"pool": self.pool, "momentum": self.momentum, "epsilon": self.epsilon}
+        own: dict[str, Any] = {
+            "pool": self.pool,
+            "momentum": self.momentum,
+            "epsilon": self.epsilon,
+        }
         own |= {"norm": self.norm, "groups": self.groups}
         own["activation"] = keras.activations.serialize(self.activation)
         own["gamma_initializer"] = keras.initializers.serialize(self.gamma_initializer)

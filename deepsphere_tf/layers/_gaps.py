@@ -93,7 +93,8 @@ def activated(activation: Callable[[tf.Tensor], tf.Tensor], y: tf.Tensor) -> tf.
     if activation in _KEEP_NAN:
         return activation(y)
     if activation is not keras.activations.relu:
-        return tf.where(tf.math.is_nan(y), y, activation(y))
+        z = activation(y)
+        return tf.where(tf.math.is_nan(y), y, z) if z.shape[-1] == y.shape[-1] else z
     return tf.where(y <= 0, tf.zeros((), y.dtype), y) if _sparse.under_xla() else tf.nn.relu(y)
 
 

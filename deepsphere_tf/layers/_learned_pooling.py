@@ -40,8 +40,9 @@ class _OverChildren(SphericalLayer):
         self.coarse, self._places = sampling, 4**self.levels
         ancestors, places = np.arange(sampling.size), np.zeros(sampling.size, np.int64)
         for level in range(self.levels):
-            places += self.coarse.places[ancestors] * 4**level
-            ancestors, self.coarse = self.coarse.parents[ancestors], self.coarse.coarsen()
+            fine, self.coarse = self.coarse, self.coarse.coarsen()
+            places += fine.places[ancestors] * 4**level
+            ancestors = fine.parents[ancestors]
         seats, count = ancestors * self._places + places, self.coarse.size * self._places
         self._seating = None  # Whole NESTED tiles are that table as they are.
         if not np.array_equal(seats, np.arange(count)):

@@ -15,6 +15,8 @@ from deepsphere_tf.samplings import Sampling, checked_spins
 
 
 class _Resampling(SphericalLayer):
+    _keeps_labels = True
+
     def __init__(self, sampling: Sampling, spins: int | Sequence[int] = 0, **kwargs: Any) -> None:
         super().__init__(sampling, **kwargs)
         checked = checked_spins(spins)
@@ -127,7 +129,7 @@ class GlobalAveragePool(SphericalLayer):
             mean = tf.reduce_mean(maps, axis=1)
         else:
             mean = tf.reduce_sum(maps * tf.cast(self._shares, maps.dtype), axis=1)
-        return tf.cast(mean, inputs.dtype)
+        return tf.cast(mean, inputs.dtype if inputs.dtype.is_floating else self.compute_dtype)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check(input_shape)

@@ -28,6 +28,7 @@ def classifier(
     name: str = "classifier",
     directions: str = "none",
     spins: int | Sequence[int] = 0,
+    basis: str = "chebyshev",
     residual: bool = False,
     norm: str = "batch",
     block_activation: Any = "relu",
@@ -56,6 +57,7 @@ def classifier(
             east and north.
         spins: The spin of each channel, such as `(0, 1, 1)` for pressure and wind, or `(2, 2)`
             for shear. Scale both channels of a pair alike, and do not shift them.
+        basis: That of `GraphConv`.
         residual: Whether each block adds its input to its output, so that deep networks train.
         norm: `"batch"`, or `"group"` or `"layer"` for batches of one or two: see `GraphBlock`.
         block_activation: The activation inside the network.
@@ -66,7 +68,9 @@ def classifier(
     graph = next(levels)
     inputs, spins = _input(graph, channels), checked_spins(spins, channels)
     maps = _blocks.by_spin(inputs, graph.sampling, spins)
-    block = _blocks.Blocks(order, directions, _carried(spins), residual, norm, block_activation)
+    block = _blocks.Blocks(
+        order, basis, directions, _carried(spins), residual, norm, block_activation
+    )
     if any(spins) and not len(filters):
         raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
     kind = "max" if pool else None
@@ -86,7 +90,9 @@ def classifier(
         x = layers.GlobalAveragePool(graph.sampling, name="embedding")(x)
         x = keras.layers.Dense(whole_number("outputs", outputs, 1))(x)
     else:
-        x = layers.GlobalAveragePool(graph.sampling)(layers.GraphConv(graph, outputs, order)(x))
+        x = layers.GlobalAveragePool(graph.sampling)(
+            layers.GraphConv(graph, outputs, order, basis)(x)
+        )
     return keras.Model(inputs, _output(x, activation), name=name)
 
 
@@ -111,6 +117,7 @@ def unet(
     spins: int | Sequence[int] = 0,
     output_spins: int | Sequence[int] = 0,
     pool: str = "max",
+    basis: str = "chebyshev",
     residual: bool = False,
     norm: str = "batch",
     block_activation: Any = "relu",
@@ -138,7 +145,7 @@ def unet(
         raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
     maps = given = _blocks.by_spin(inputs, graphs[0].sampling, spins)
     carried, skips = _carried(spins + output_spins), []
-    block = _blocks.Blocks(order, directions, carried, residual, norm, block_activation)
+    block = _blocks.Blocks(order, basis, directions, carried, residual, norm, block_activation)
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
             skips.append(maps)

@@ -70,6 +70,7 @@ class Blocks:
     """What all the blocks of a network have in common."""
 
     order: int
+    basis: str
     directions: str
     carried: tuple[int, ...]
     """The spins, other than 0, that are kept from block to block."""
@@ -94,7 +95,7 @@ class Blocks:
         options = {"pool": fused, "norm": self.norm, "activation": self.activation}
         if self.residual and 0 in maps and maps[0].shape[2] == width:
             options["gamma_initializer"] = keras.initializers.Constant(_FIRST_GAIN)
-        x = layers.GraphBlock(graph, width, self.order, **options)(_joined(scalars))
+        x = layers.GraphBlock(graph, width, self.order, self.basis, **options)(_joined(scalars))
         if fused:
             return {0: x, **pooled(fields, graph.sampling, "max")}
         found = {0: x, **fields}
@@ -115,14 +116,16 @@ class Blocks:
             count = spins.count(spin)
             if spin:
                 sources = self._sources(maps, graph, maps[spin].shape[2] // 2, spin)
-                parts.append(layers.SpinConv(graph, count // 2, self.order, spin)(sources))
+                parts.append(
+                    layers.SpinConv(graph, count // 2, self.order, spin, self.basis)(sources)
+                )
             else:
-                parts.append(layers.GraphConv(graph, count, self.order)(maps[0]))
+                parts.append(layers.GraphConv(graph, count, self.order, self.basis)(maps[0]))
         return _channels(_joined(parts), np.argsort(np.argsort(spins, kind="stable")))
 
     def _field(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
         sources = self._sources(maps, graph, pairs, spin)
-        field = layers.SpinConv(graph, pairs, self.order, spin)(sources)
+        field = layers.SpinConv(graph, pairs, self.order, spin, self.basis)(sources)
         field = layers.SpinNorm(graph.sampling, per_example=self.norm != "batch")(field)
         if 0 not in maps:
             return field

@@ -130,14 +130,16 @@ class Parameters(Task):
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
         """The baseline sees the same maps, and is fitted under the same kind of mask."""
 
-        def read(name: str, scored: bool = False) -> list[np.ndarray]:
+        @functools.cache
+        def read(name: str) -> list[np.ndarray]:
+            scored = name == split
             parts = [
                 (band_powers(inputs), truth, model.predict_on_batch(inputs) if scored else truth)
                 for inputs, truth in track(self._surveyed(data, name), f"Reading the {name} skies")
             ]
             return [*map(np.concatenate, zip(*parts, strict=True))]
 
-        bands, truth, outputs = read(split, scored=True)
+        bands, truth, outputs = read(split)
         value, std = np.moveaxis(outputs, 2, 0)
         fit = polynomial_fit(*read("train")[:2], *read("validation")[:2])
         figures = {

@@ -6,6 +6,7 @@ import healpy
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from helpers import noise, random_points
 
 import deepsphere_tf as ds
@@ -138,3 +139,32 @@ def test_a_unet_on_stations_works_on_healpix_inside():
     model.compile(keras.optimizers.Adam(0.02), "mse")
     losses = model.fit(given, -maps, 8, epochs=8, verbose=0).history["loss"]
     assert losses[-1] < 0.1 * np.mean(maps**2)
+
+
+def test_between_grids_the_overlaps_are_exact():
+    fine, coarse = ds.Equiangular(180, 360), ds.Equiangular(120, 240)
+    rolled = ds.LatLon(coarse.latitudes[::-1], coarse.longitudes - 180)
+    field, common = noise(180, 360), ds.Equiangular(360, 720)
+    areas = common.areas.reshape(120, 3, 240, 3)
+    parts = field.repeat(2, 0).repeat(2, 1).reshape(areas.shape) * areas
+    exact = np.roll(parts.sum((1, 3)) / areas.sum((1, 3)), 120, axis=1)[::-1]
+    found = ds.layers.Resample(fine, rolled, "conserve")(field.reshape(1, -1, 1))
+    assert np.allclose(found[0, :, 0], exact.ravel(), atol=1e-5)
+
+
+def test_repeated_points_share_their_cell():
+    once, sky = random_points(300), ds.Healpix(8)
+    points = ds.Points(np.r_[once.lat, once.lat[:50]], np.r_[once.lon, once.lon[:50]])
+    for source, target in (points, sky), (sky, points):
+        counts = np.arange(source.size)[None, :, None] % 7
+        found = ds.layers.Resample(source, target, "conserve")(counts).numpy()
+        assert np.allclose(target.areas @ found, source.areas @ counts, rtol=2e-5)
+
+
+def test_fill_does_not_hide_a_spoilt_example():
+    region = ds.LatLon(np.r_[30:70:4], np.r_[:60:4])
+    layers = [ds.layers.GraphConv(ds.Graph(region), 2, 1), ds.layers.Resample(region, SKY, fill=0)]
+    maps = noise(2, region.size, 1)
+    maps[1, 7] = np.nan
+    found = tf.function(keras.Sequential(layers), jit_compile=True)(maps).numpy()
+    assert np.isnan(found).any(axis=(1, 2)).tolist() == [False, True]

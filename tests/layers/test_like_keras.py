@@ -99,3 +99,9 @@ def test_no_activation_hides_a_gap_under_xla(activation):
     block = ds.layers.GraphBlock(ds.Graph(SKY), 4, 1, norm="group", activation=activation)
     found = tf.function(block, jit_compile=True)(maps).numpy()
     assert np.isfinite(found[0]).all() and np.isnan(found[1]).all()
+
+
+@pytest.mark.parametrize("activation", ["glu", keras.layers.PReLU()])
+def test_a_block_refuses_activations_that_it_cannot_hold(activation):
+    with pytest.raises(ValueError, match="behind the block"):
+        ds.layers.GraphBlock(ds.Graph(SKY), 4, 1, activation=activation)(noise(2, SKY.size, 1))

@@ -74,11 +74,19 @@ def test_a_regional_grid_does_not_wrap_and_ends_at_its_rim():
     assert np.allclose(EUROPE.interpolation(places)[1].sum(axis=1), [1, 0, 0, 0, 1])
 
 
-def test_era5s_grid_stays_global_at_every_level():
-    grid = ds.LatLon(np.linspace(90, -90, 721, dtype="float32"), np.arange(1440) / 4)
+@pytest.mark.parametrize(
+    "grid", [ds.LatLon(np.linspace(90, -90, 721), np.arange(1440) / 4), EUROPE]
+)
+def test_a_parent_has_the_area_of_its_children_at_every_level(grid):
     while grid.size > 1:
-        assert grid.areas.sum() == pytest.approx(4 * np.pi)
+        assert np.allclose(np.bincount(grid.parents, grid.areas), grid.coarsen().areas, 1e-9, 0)
         grid = grid.coarsen()
+
+
+def test_polar_rows_do_not_amplify_noise():
+    for grid in WITH_POLES, ds.LatLon.gaussian(72):
+        found = ds.layers.Gradient(ds.Graph(grid))(noise(1, grid.size, 1)).numpy()
+        assert abs(found).max() < 20 / np.radians(2.5)
 
 
 class Spiral(ds.Sampling):

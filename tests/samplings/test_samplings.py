@@ -114,8 +114,11 @@ def test_samplings_are_immutable(sampling):
         (lambda: ds.CubedSphere(1).coarsen(), "coarsest"),
         (lambda: ds.LatLon([0, 10, 5], [0]), "rise or to fall"),
         (lambda: ds.LatLon([0, 120], [0]), "-90 to 90.*120"),
-        (lambda: ds.LatLon([0], [0, 180, 360]), "repeats"),
+        (lambda: ds.LatLon([0, 1], [0, 180, 360]), "repeats"),
         (lambda: ds.LatLon([0], [20, 10, 0]), "eastwards"),
+        (lambda: ds.LatLon([0, 1], np.r_[:41, 350:360]), "hole.*40 to 350.*roll"),
+        (lambda: ds.LatLon([45], [0, 1]), "lat_bounds"),
+        (lambda: ds.LatLon([45], [0, 1], [46, 47]), "2 edges around"),
         (lambda: ds.LatLon(721, 1440), "one for each row"),
     ],
 )
