@@ -256,3 +256,7 @@ def test_a_void_label_without_weight_and_a_flat_sigmoid_output():
     assert float(loss(np.array([1, 0]), np.array([0.8, 0.4]))) == pytest.approx(
         -np.log(0.8 * 0.6) / 2
     )
+
+
+def test_a_loss_works_at_the_top_of_a_traced_step():
+    assert tf.function(ds.losses.MaskedMeanSquaredError())([[1.0, np.nan]], [[3.0, 0.0]]) == 4

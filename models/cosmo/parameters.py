@@ -32,7 +32,7 @@ class Parameters(Task):
     class Options:
         views: int = 12
         """Under so many masks and noises is each training sky summarised."""
-        widths: tuple[int, ...] = (128, 128, 128)
+        widths: tuple[int, ...] = (64, 64, 64)
         mask: str = "random"
         """To score under: `random`, `none` or a file."""
 
@@ -90,7 +90,7 @@ class Parameters(Task):
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
         found, size = self._summarised(data, split), self.recipe.batch_size
         # A large sky's errors are small, and must count all the same.
-        weights = np.exp(0.7 * found["features"][:, 0] + found["features"][:, -2])
+        weights = np.exp(0.5 * found["features"][:, 0] + found["features"][:, -2])
         arrays = found["features"], found["truth"], weights / weights.mean()
         if epoch is not None:
             order = np.random.default_rng([self.recipe.seed, epoch]).permutation(len(weights))
@@ -121,7 +121,7 @@ class Parameters(Task):
         return pairs.batch(_SKIES_A_BATCH).prefetch(1).as_numpy_iterator()
 
     def loss(self) -> keras.Loss:
-        return ds.losses.EstimateError([0.087, 0.144, 0.04], dtype="float64")
+        return ds.losses.EstimateError([0.087, 0.144, 0.03], dtype="float64")
 
     def calibrate(self, model: keras.Model, data: Builder) -> None:
         head, found = self.trainee(model), self._summarised(data, "validation")
