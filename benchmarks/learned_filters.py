@@ -1,7 +1,7 @@
 """What trained filters look for: python benchmarks/learned_filters.py RUNS PICTURE
 
-RUNS is the output of spherical_mnist.py. Each panel is the map, of a fixed norm, that most excites
-one channel of the third block at one pixel.
+RUNS is the output of spherical_mnist.py. Each panel is the smooth map, of a fixed norm, that most
+excites one channel of the third block at one pixel.
 """
 
 import sys
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import deepsphere_tf as ds
 
 SPHERE = ds.Healpix(16)
-CHANNELS, STEPS, NORM, VIEW = 7, 150, 5.0, np.radians(42)
+CHANNELS, STEPS, NORM, BEAM, VIEW = 7, 100, 5.0, 10, np.radians(42)
 
 
 def favourites(model: keras.Model) -> tuple[np.ndarray, np.ndarray]:
@@ -24,13 +24,17 @@ def favourites(model: keras.Model) -> tuple[np.ndarray, np.ndarray]:
     probe, pixel = keras.Model(model.input, block.output), block.sampling.xyz[:, 0].argmax()
     maps = tf.random.stateless_normal((block.filters, SPHERE.size, 1), (0, 0))
     maps *= (SPHERE.xyz @ block.sampling.xyz[pixel] > np.cos(VIEW / 2))[:, None]
-    for _ in range(STEPS):
+    blur = ds.layers.Smoothing(SPHERE, BEAM)
+
+    @tf.function(autograph=False)
+    def improved(maps: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         maps = NORM * tf.math.l2_normalize(maps, axis=1)
-        with tf.GradientTape() as tape:
-            tape.watch(maps)
-            responses = tf.linalg.diag_part(probe(maps)[:, pixel])
-        maps += tf.math.l2_normalize(tape.gradient(responses, maps), axis=1)
-    return maps.numpy()[np.argsort(-responses)[:CHANNELS], :, 0], block.sampling.xyz[pixel]
+        responses = tf.linalg.diag_part(probe(blur(maps))[:, pixel])
+        return maps + tf.math.l2_normalize(tf.gradients(responses, maps)[0], axis=1), responses
+
+    for _ in range(STEPS):
+        maps, responses = improved(maps)
+    return blur(maps).numpy()[np.argsort(-responses)[:CHANNELS], :, 0], block.sampling.xyz[pixel]
 
 
 def main(runs: str, picture: str) -> None:

@@ -26,7 +26,9 @@ class _Loss(keras.losses.Loss):
         else:
             y_true, y_pred = (keras.ops.convert_to_tensor(y, self.dtype) for y in (y_true, y_pred))
             losses, weights = self._weighted(y_true, y_pred, sample_weight)
-            loss = _Given("given", reduction=self.reduction, dtype=self.dtype)(losses, losses, weights)
+            loss = _Given("given", reduction=self.reduction, dtype=self.dtype)(
+                losses, losses, weights
+            )
         # A replica's share of the last batch can be empty. Keras then skips the reduction, and
         # logs the mean of nothing as NaN.
         reduces = self.reduction not in (None, "none")
