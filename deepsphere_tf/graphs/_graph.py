@@ -135,7 +135,7 @@ class Graph:
             return self._given_eigenvalue
         if self._computed.max_eigenvalue is None:
             self._computed.max_eigenvalue = _laplacian.eigenvalue_bound(
-                self.laplacian, self.sampling.xyz, self.normalized
+                self.laplacian, self.sampling.cell_centres(), self.normalized
             )
         return self._computed.max_eigenvalue
 
