@@ -59,4 +59,4 @@ def eigenvalue_bound(matrix: sparse.csr_matrix, xyz: np.ndarray, normalized: boo
         off_diagonal.append(step)
         previous, vector = vector, image / step
     share = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[: len(diagonal) - 1])[-1]
-    return float(min(certain, float(f"{_MARGIN * share * certain:.3e}")))
+    return float(min(certain, float(f"{_MARGIN * share * certain:.3e}"))) or 1.0  # Without edges.

@@ -166,3 +166,7 @@ def test_fit_in_tiles_is_as_good_as_in_one_piece(monkeypatch):
 def test_mistakes_are_explained(arguments, message):
     with pytest.raises(ValueError, match=message):
         ds.Graph(**{"sampling": ds.Healpix(4), **arguments})
+
+
+def test_a_graph_without_edges_can_be_rescaled():
+    assert ds.Graph(ds.Healpix(4, pixels=[7]), normalized=True).max_eigenvalue == 1
