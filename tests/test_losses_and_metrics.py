@@ -259,4 +259,5 @@ def test_a_void_label_without_weight_and_a_flat_sigmoid_output():
 
 
 def test_a_loss_works_at_the_top_of_a_traced_step():
-    assert tf.function(ds.losses.MaskedMeanSquaredError())([[1.0, np.nan]], [[3.0, 0.0]]) == 4
+    loss = tf.function(ds.losses.MaskedMeanSquaredError())
+    assert loss(np.array([[1.0, np.nan]]), np.array([[3.0, 0.0]])) == 4

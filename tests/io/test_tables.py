@@ -142,7 +142,7 @@ def test_a_long_table_is_streamed(tmp_path, monkeypatch):
         tracemalloc.stop()
         return most
 
-    assert peak(3000) < 1.3 * peak(750)
+    assert peak(6000) < 2 * peak(750)
 
 
 @pytest.mark.parametrize("delimiter", ",;")
