@@ -62,6 +62,7 @@ setup(
         "msgspec>=0.19",
         "rich>=14.2",
         "loky>=3.4",
+        "threadpoolctl>=3.5",
         "wrapt>=1.15",
     ],
     extras_require={

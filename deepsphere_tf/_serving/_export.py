@@ -54,8 +54,10 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
     archive = keras.export.ExportArchive()
     archive.track(served)
     with _sparse.exporting() as traced:
-        endpoint = tf.function(serve, autograph=False)
-        signature = endpoint.get_concrete_function(**inputs)
+        signature = tf.function(serve, autograph=False).get_concrete_function(**inputs)
+        # Saving traces an endpoint again, and keeps both traces: so they share their body.
+        endpoint = tf.function(lambda **named: signature(**named), autograph=False)
+        endpoint.get_concrete_function(**inputs)
         archive.add_endpoint("serving_default", endpoint)
         for part in itertools.chain.from_iterable(traced.stored.values()):
             archive.track(part)

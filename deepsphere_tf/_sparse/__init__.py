@@ -11,7 +11,7 @@ from deepsphere_tf._sparse._of_graphs import (
 )
 from deepsphere_tf._sparse._operator import PRODUCTS, Operator, resolve
 from deepsphere_tf._sparse._polynomials import Polynomials
-from deepsphere_tf._sparse._tracing import exporting, under_xla, with_gradient
+from deepsphere_tf._sparse._tracing import current_export, exporting, under_xla, with_gradient
 
 __all__ = [
     "PRODUCTS",
@@ -20,6 +20,7 @@ __all__ = [
     "Operator",
     "Polynomials",
     "averaging",
+    "current_export",
     "edges",
     "exporting",
     "lowering",

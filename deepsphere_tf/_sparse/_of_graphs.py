@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,7 @@ from deepsphere_tf._sparse._operator import Operator
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Sampling, frames
 
-_SHARED: weakref.WeakValueDictionary[tuple, Operator] = weakref.WeakValueDictionary()
-_CHAINS: weakref.WeakValueDictionary[tuple, Chain] = weakref.WeakValueDictionary()
+_SHARED: weakref.WeakValueDictionary[tuple, Any] = weakref.WeakValueDictionary()
 
 
 def rescaled_laplacian(graph: Graph, dtype: str, spin: int = 0) -> Operator:
@@ -73,19 +73,19 @@ class Edges:
 
 
 def edges(graph: Graph, dtype: str) -> Edges:
-    sampling = graph.sampling
-    found, own = graphs.squared_lengths(sampling, graph.k).tocoo(), np.arange(sampling.size)
+    return _once(_edges, graph.sampling, graph.k, dtype)
+
+
+def _edges(sampling: Sampling, k: int, dtype: str) -> Edges:
+    found, own = graphs.squared_lengths(sampling, k).tocoo(), np.arange(sampling.size)
     starts, ends = np.append(found.row, own), np.append(found.col, own)
     order, areas = np.argsort(starts, kind="stable"), sampling.areas
     lengths = np.append(found.data, 0 * areas) / np.median(areas)
     features = np.column_stack([lengths, np.log(areas / np.median(areas))[ends]])
     pick = sparse.identity(sampling.size, format="csr")
-    matrices = {
-        "starts": pick[starts[order]],
-        "ends": pick[ends[order]],
-        "features": features[order],
-    }
-    return Edges(*(_shared((name, sampling, graph.k), m, dtype) for name, m in matrices.items()))
+    return Edges(
+        *(Operator(own, dtype) for own in (pick[starts[order]], pick[ends[order]], features[order]))
+    )
 
 
 class Chain:
@@ -102,16 +102,23 @@ class Chain:
 
 def averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
     """The steps that `recipe`, a function and its last argument, gives between two samplings."""
-    key, (function, argument) = (source, target, recipe, spin, dtype), recipe
-    if (known := _CHAINS.get(key)) is None:
-        operators: list[Operator] = []
-        for matrix, end in function(source, target, argument):
-            if spin:
-                here, there = (frames(own.lat, own.lon) for own in (source, end))
-                matrix = _as_real(graphs.carrying(matrix, here, there, spin))
-            operators, source = [*operators, Operator(matrix, dtype)], end
-        known = _CHAINS[key] = Chain(operators, bool(np.diff(matrix.indptr).all()))
-    return known
+    return _once(_averaging, source, target, recipe, spin, dtype)
+
+
+def _averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
+    (function, argument), operators = recipe, []
+    for matrix, end in function(source, target, argument):
+        if spin:
+            here, there = (frames(own.lat, own.lon) for own in (source, end))
+            matrix = _as_real(graphs.carrying(matrix, here, there, spin))
+        operators.append(Operator(matrix, dtype))
+        source = end
+    return Chain(operators, bool(np.diff(matrix.indptr).all()))
+
+
+def _once(make: Callable[..., Any], *arguments: Any) -> Any:
+    key = make, *arguments
+    return _SHARED.get(key) or _SHARED.setdefault(key, make(*arguments))
 
 
 def _shared(key: tuple, matrix: Any, dtype: str, symmetric: bool = False) -> Operator:

@@ -11,14 +11,14 @@ from scipy import sparse
 
 from deepsphere_tf._sparse._slicing import in_packets, in_slices
 from deepsphere_tf._sparse._stored import stored_indices, stored_values
-from deepsphere_tf._sparse._tracing import current_export, under_xla, with_gradient
+from deepsphere_tf._sparse._tracing import current_export, once_a_graph, under_xla, with_gradient
 
 PRODUCTS = ("auto", "csr", "gather", "sparse_dense_matmul")
 
-# A GPU refuses a product whose non-zeros times columns do not fit an int32.
+# On a GPU, `sparse_dense_matmul` refuses a product whose non-zeros times columns pass this.
 MAX_PRODUCT_SIZE = 2**31 - 1
 
-# The CPU kernel takes columns eight at a time, and is three times slower on a remainder.
+# The CSR kernel takes columns eight at a time, and is three times slower on a remainder.
 _PACKET = 8
 
 # A slot costs a pass over all rows, and XLA's time to compile it.
@@ -96,40 +96,53 @@ class Operator:
         return self._transpose
 
     def run(
-        self, recurrence: Recurrence, inputs: list[tf.Tensor], count: int, product: str
+        self,
+        recurrence: Recurrence,
+        inputs: list[tf.Tensor],
+        count: int,
+        product: str,
+        channels: int = 1,
     ) -> list[tf.Tensor]:
         """Several products in a row, which share the padding, slicing and casting.
 
         `recurrence` gets the function x -> A x and the `(pixels, columns)` inputs, and returns
-        `count` outputs. `product` is a resolved one. The caller supplies the gradient.
+        `count` outputs. `product` is a resolved one. The columns are a multiple of `channels`.
+        The caller supplies the gradient.
         """
-        limit = max(1, MAX_PRODUCT_SIZE // self.entries)
-        packet = _PACKET if product == "csr" and limit >= _PACKET else 1
+        columns, served = inputs[0].shape[1], current_export() is not None
+        if served and product == "csr" and 0 < (columns or 0) <= _PACKET:
+            product = "sparse_dense_matmul"  # It needs neither padding nor a conversion.
+        packet = _PACKET if product == "csr" and (columns or channels) % _PACKET else 1
 
         def run(columns: list[tf.Tensor]) -> list[tf.Tensor]:
             multiply = self._multiplier(product)
             return in_packets(lambda padded: recurrence(multiply, padded), columns, packet)
 
         precise = [tf.cast(x, self.dtype) for x in inputs]
-        if current_export() is None:
+        if not served:
             # An outer tape would differentiate the loop over slices, which TensorFlow cannot.
             precise = list(map(tf.stop_gradient, precise))
-        if product == "gather":
-            outputs = run(precise)
+        if product == "sparse_dense_matmul":
+            limit = max(1, MAX_PRODUCT_SIZE // self.entries)
+            outputs = in_slices(run, precise, [self.shape[0]] * count, limit)
         else:
-            outputs = in_slices(run, precise, [self.shape[0]] * count, limit - limit % packet)
+            outputs = run(precise)
         return [tf.cast(x, inputs[0].dtype) for x in outputs]
 
     def _multiplier(self, product: str) -> Multiply:
         if product == "gather":
             return self._by_gathers
-        tensor = self._current_tensor()
         if product == "sparse_dense_matmul":
+            tensor = self._current_tensor()
             return lambda x: tf.sparse.sparse_dense_matmul(tensor, x)
-        matrix = tf.raw_ops.SparseTensorToCSRSparseMatrix(
-            indices=tensor.indices, values=tensor.values, dense_shape=self.shape
-        )
+        matrix = once_a_graph(self, self._as_csr)
         return lambda x: tf.raw_ops.SparseMatrixMatMul(a=matrix, b=x)
+
+    def _as_csr(self) -> tf.Tensor:
+        tensor = self._current_tensor()
+        return tf.raw_ops.SparseTensorToCSRSparseMatrix(
+            indices=tensor.indices, values=tensor.values, dense_shape=tensor.dense_shape
+        )
 
     def _current_tensor(self) -> tf.SparseTensor:
         export = current_export()

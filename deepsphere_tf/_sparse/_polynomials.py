@@ -17,8 +17,8 @@ from deepsphere_tf._sparse._tracing import with_gradient
 
 # From 32 MB on, malloc takes fresh pages for every tensor, which costs more than filling them.
 # So the widest tensors are cut into pieces, which also stay in the cache.
-_PIECE_BYTES = 16 * 2**20
-_MAX_PIECES = 8
+_PIECE_BYTES = 4 * 2**20
+_MAX_PIECES = 16
 _USUAL_BATCH = 16  # Assumed while the batch size is unknown.
 
 
@@ -61,9 +61,8 @@ class Polynomials:
                 )
                 return by_input, tf.reshape(by_kernel, kernel.shape)
 
-            return [
-                tf.matmul(z, tf.reshape(kernel, (-1, kernel.shape[2]))) for z in bases
-            ], gradient
+            matrix = tf.reshape(kernel, (-1, kernel.shape[2]))
+            return [tf.matmul(z, matrix) for z in bases], gradient
 
         return tf.nest.flatten(with_gradient(forward, x, kernel))
 
@@ -84,6 +83,8 @@ class Polynomials:
     def _bases(self, x: tf.Tensor, pieces: int) -> list[tf.Tensor]:
         """The terms side by side, `(pixels * batch, terms * channels)`, cut into pieces."""
         terms = [x, *self._apply(self._higher_terms, [x], self.terms - 1)]
+        if pieces == 1 and x.shape[1] > 1:
+            return [tf.concat(terms, 1)]
         # Only a split into wide rows shares the memory, and does not copy it.
         by_piece = zip(
             *(tf.split(tf.reshape(term, (pieces, -1)), pieces) for term in terms), strict=True
@@ -142,5 +143,5 @@ class Polynomials:
         """Run a recurrence with all the batch's channels as columns."""
         channels = inputs[0].shape[1]
         flat = [tf.reshape(x, (self._pixels, -1)) for x in inputs]
-        outputs = self.operator.run(recurrence, flat, count, self.product)
+        outputs = self.operator.run(recurrence, flat, count, self.product, channels)
         return [tf.reshape(x, (-1, channels)) for x in outputs]

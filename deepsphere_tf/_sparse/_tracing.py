@@ -21,6 +21,7 @@ class Export:
 
     scratch: Path
     stored: dict[object, tuple[Unpacked, Unpacked]] = dataclasses.field(default_factory=dict)
+    made: dict[tuple[object, tf.Graph], tf.Tensor] = dataclasses.field(default_factory=dict)
 
 
 _EXPORT: contextvars.ContextVar[Export | None] = contextvars.ContextVar("export", default=None)
@@ -39,6 +40,16 @@ def exporting() -> Iterator[Export]:
 
 def current_export() -> Export | None:
     return _EXPORT.get()
+
+
+def once_a_graph(key: object, make: Callable[[], tf.Tensor]) -> tf.Tensor:
+    """TensorFlow merges equal ops, except those of a SavedModel that read its resources."""
+    export, where = current_export(), (key, tf.compat.v1.get_default_graph())
+    if export is None:
+        return make()
+    if where not in export.made:
+        export.made[where] = make()
+    return export.made[where]
 
 
 def under_xla() -> bool:

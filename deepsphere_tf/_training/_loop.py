@@ -13,6 +13,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from threadpoolctl import threadpool_limits
 
 from deepsphere_tf import _runs
 from deepsphere_tf._recipes import Recipe
@@ -82,7 +83,9 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
         job.record()
 
     for epoch in range(len(progress.history), recipe.epochs):
-        logs = _one_epoch(job, trainee, epoch, verbose=chief)
+        # Where NumPy prepares the batches, its threads would spin on TensorFlow's cores.
+        with threadpool_limits(1, "blas"):
+            logs = _one_epoch(job, trainee, epoch, verbose=chief)
         weights = trainee.get_weights()
         if not all(np.isfinite(values).all() for values in [*logs.values(), *weights]):
             kept = "There are no earlier weights."

@@ -1,5 +1,6 @@
 """The polynomials in which a filter is written, as functions on [-1, 1]."""
 
+import functools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ BASES = {
 }
 
 
+@functools.cache
 def change_of_basis(basis: str, order: int, chebyshev: bool) -> np.ndarray:
     """Column k is the basis's k-th polynomial, in Chebyshev polynomials or else in powers."""
     columns = [BASES[basis](k, order) for k in range(order + 1)]

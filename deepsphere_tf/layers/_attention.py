@@ -86,7 +86,6 @@ class GraphAttention(GraphLayer):
         edges = self._edges = self._edges or _sparse.edges(self.graph, self._precise_dtype)
         count, decay = edges.ends.shape[0], tf.cast(self.decay, query.dtype)
         products = edges.starts(query * self.key_dim**-0.5) * edges.ends(key)
-        # As a product with ones, this sum is several times faster.
         ones = tf.ones((self.key_dim, 1), query.dtype)
         scores = tf.matmul(tf.reshape(products, (-1, self.key_dim)), ones)
         scores = tf.reshape(scores, (count, -1, self.heads))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -39,6 +40,8 @@ class GraphBlock(PolynomialFilter):
             each group several channels.
         activation: Any of Keras's that has no weights, in place of ReLU.
         gamma_initializer: For the norm's scale.
+        recompute: Whether training filters a second time for the gradient, and so need not keep
+            the widest tensors. The results are the same, but have no second derivative.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class GraphBlock(PolynomialFilter):
         groups: int | None = None,
         activation: Any = "relu",
         gamma_initializer: Any = "ones",
+        recompute: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -78,6 +82,7 @@ class GraphBlock(PolynomialFilter):
         self.groups = self._checked_groups(groups)
         self.activation = keras.activations.get(activation)
         self.gamma_initializer = keras.initializers.get(gamma_initializer)
+        self.recompute = recompute
         self._families = Families(self.sampling) if pool else None
         self._pools_first = pool and norm == "batch" and self.activation in _KEEP_ORDER
         self._output_size = (self.sampling.coarsen() if pool else self.sampling).size
@@ -105,13 +110,15 @@ class GraphBlock(PolynomialFilter):
         self.moving_variance = per_filter("moving_variance", "ones", trainable=False)
 
     def call(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        x = self._rows(inputs)
         if self.norm != "batch":
-            y = self._with_own_statistics(inputs)
+            weights = map(tf.convert_to_tensor, [self.kernel, self.bias, self.gamma, self.beta])
+            y = self._run(self._with_own_statistics, x, *weights)
         elif training and self.trainable:
-            y = self._with_batch_statistics(inputs)
+            y = self._with_batch_statistics(x)
         else:
             scale = self.gamma * tf.math.rsqrt(self.moving_variance + self.epsilon)
-            y = self._pooled_first(self._scaled(inputs, scale))
+            y = self._pooled_first(self._pieces(x, self._scaled_kernel(scale)))
             y = tf.nn.bias_add(y, tf.cast(self.beta - self.moving_mean * scale, y.dtype))
         y = _gaps.activated(self.activation, y)
         if self.pool and not self._pools_first:
@@ -129,7 +136,7 @@ class GraphBlock(PolynomialFilter):
             "momentum": self.momentum,
             "epsilon": self.epsilon,
         }
-        own |= {"norm": self.norm, "groups": self.groups}
+        own |= {"norm": self.norm, "groups": self.groups, "recompute": self.recompute}
         own["activation"] = keras.activations.serialize(self.activation)
         own["gamma_initializer"] = keras.initializers.serialize(self.gamma_initializer)
         return {**super().get_config(), **own}
@@ -148,23 +155,23 @@ class GraphBlock(PolynomialFilter):
             )
         return int(groups)
 
-    def _with_own_statistics(self, inputs: tf.Tensor) -> tf.Tensor:
-        (y,) = self._filter(inputs, self.kernel)
-        y, bias, gamma, beta = (
-            tf.cast(x, self._precise_dtype) for x in (y, self.bias, self.gamma, self.beta)
-        )
+    def _run(self, function: Callable[..., Any], *tensors: tf.Tensor) -> Any:
+        forgets = self.recompute and _sparse.current_export() is None
+        return (tf.recompute_grad(function) if forgets else function)(*tensors)
+
+    def _with_own_statistics(self, x: tf.Tensor, kernel: tf.Tensor, *rest: tf.Tensor) -> tf.Tensor:
+        (y,) = self._polynomial(x, kernel)
+        y, bias, gamma, beta = (tf.cast(own, self._precise_dtype) for own in (y, *rest))
         pixels = self.sampling.size if self.norm == "group" else 1
         y = _moments.standardised(tf.nn.bias_add(y, bias), pixels, self.groups or 1, self.epsilon)
         return tf.cast(tf.nn.bias_add(y * gamma, beta), self.compute_dtype)
 
-    def _with_batch_statistics(self, inputs: tf.Tensor) -> tf.Tensor:
+    def _with_batch_statistics(self, x: tf.Tensor) -> tf.Tensor:
         dtype = self._precise_dtype
         gamma, beta = tf.cast(self.gamma, dtype), tf.cast(self.beta, dtype)
         sign = 1 - 2 * tf.cast(gamma < 0, dtype)
-        pieces = [tf.cast(y, dtype) for y in self._scaled(inputs, sign)]
-        pixels = self.sampling.size // len(pieces)
-        *centred, local_mean, local_variance, count = _sparse.with_gradient(
-            lambda *pieces: _moments.centre(pixels, pieces), *pieces
+        y, local_mean, local_variance, count = self._run(
+            self._centred, x, self._scaled_kernel(sign)
         )
         mean, variance = _moments.across_replicas(
             local_mean, local_variance, tf.stop_gradient(count)
@@ -175,14 +182,24 @@ class GraphBlock(PolynomialFilter):
             )
         scale = sign * gamma * tf.math.rsqrt(variance + self.epsilon)
         offset = beta + scale * (tf.stop_gradient(local_mean) - mean)
-        return tf.cast(
-            tf.nn.bias_add(self._pooled_first(centred) * scale, offset), self.compute_dtype
-        )
+        return tf.cast(tf.nn.bias_add(y * scale, offset), self.compute_dtype)
 
-    def _scaled(self, inputs: tf.Tensor, scale: tf.Tensor) -> list[tf.Tensor]:
-        """The convolution with each filter scaled, in pieces where pooling can take them."""
+    def _centred(self, x: tf.Tensor, kernel: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """The convolution less its mean, pooled if it may be; its mean, variance and count."""
+        pieces = [tf.cast(y, self._precise_dtype) for y in self._pieces(x, kernel)]
+        pixels = self.sampling.size // len(pieces)
+        *centred, mean, variance, count = _sparse.with_gradient(
+            lambda *pieces: _moments.centre(pixels, pieces), *pieces
+        )
+        return self._pooled_first(centred), mean, variance, count
+
+    def _scaled_kernel(self, scale: tf.Tensor) -> tf.Tensor:
+        return tf.cast(self.kernel, scale.dtype) * scale
+
+    def _pieces(self, x: tf.Tensor, kernel: tf.Tensor) -> list[tf.Tensor]:
+        """The convolution, in pieces where pooling can take them."""
         in_pieces = self._pools_first and self._families is not None and self._families.consecutive
-        return self._filter(inputs, tf.cast(self.kernel, scale.dtype) * scale, in_pieces)
+        return self._polynomial(x, kernel, in_pieces)
 
     def _pooled_first(self, pieces: list[tf.Tensor]) -> tf.Tensor:
         return self._pooled(pieces) if self._pools_first else pieces[0]

@@ -82,7 +82,7 @@ class GraphConv(PolynomialFilter):
             )
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        (y,) = self._filter(inputs, self.kernel)
+        (y,) = self._polynomial(self._rows(inputs), self.kernel)
         if self.bias is not None:
             y = tf.nn.bias_add(y, tf.cast(self.bias, y.dtype))
         y = tf.reshape(y, (self.sampling.size, -1, self.filters))

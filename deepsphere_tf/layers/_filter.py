@@ -72,17 +72,15 @@ class PolynomialFilter(GraphLayer):
     def _make_operator(self) -> _sparse.Operator:
         return _sparse.rescaled_laplacian(self.graph, self._precise_dtype)
 
-    def _filter(
-        self, maps: tf.Tensor, kernel: tf.Tensor, in_pieces: bool = False
-    ) -> list[tf.Tensor]:
-        """Filter `(batch, pixels, channels)` into pieces of `(pixels * batch, filters)`."""
+    def _rows(self, maps: tf.Tensor) -> tf.Tensor:
+        """From `(batch, pixels, channels)` to `(pixels * batch, channels)`."""
         maps = _gaps.screen(self._checked(maps))
-        x = tf.reshape(swap_batch_and_pixels(maps), (-1, maps.shape[2]))
-        return self._polynomial(x, kernel, in_pieces)
+        return tf.reshape(swap_batch_and_pixels(maps), (-1, maps.shape[2]))
 
     def _polynomial(
         self, x: tf.Tensor, kernel: tf.Tensor, in_pieces: bool = False
     ) -> list[tf.Tensor]:
+        """Filter rows, into pieces of `(pixels * batch, filters)`."""
         kernel = tf.cast(kernel, x.dtype)
         if self.order == 0:
             return [tf.matmul(x, kernel[0])]
@@ -92,7 +90,8 @@ class PolynomialFilter(GraphLayer):
         chebyshev = self.basis != "monomial" and not by_powers
         if self.basis != ("chebyshev" if chebyshev else "monomial"):
             change = change_of_basis(self.basis, self.order, chebyshev)
-            kernel = tf.tensordot(tf.constant(change, x.dtype), kernel, 1)
+            changed = tf.matmul(tf.constant(change, x.dtype), tf.reshape(kernel, (terms, -1)))
+            kernel = tf.reshape(changed, kernel.shape)
         polynomials = _sparse.Polynomials(
             self.operator(), terms, chebyshev, _sparse.resolve(self.product)
         )

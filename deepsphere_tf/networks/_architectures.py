@@ -32,6 +32,7 @@ def classifier(
     residual: bool = False,
     norm: str = "batch",
     block_activation: Any = "relu",
+    recompute: bool = False,
     **graph_options: Any,
 ) -> keras.Model:
     """Blocks of convolution, batch norm, ReLU and max pooling, then a mean over the sphere.
@@ -61,6 +62,7 @@ def classifier(
         residual: Whether each block adds its input to its output, so that deep networks train.
         norm: `"batch"`, or `"group"` or `"layer"` for batches of one or two: see `GraphBlock`.
         block_activation: The activation inside the network.
+        recompute: Whether training saves memory by filtering twice: see `GraphBlock`.
         **graph_options: Arguments of `Graph`, such as `k=20` or `weights="fitted"`.
     """
     one_of("`head`", head, ["dense", "convolution"])
@@ -69,7 +71,7 @@ def classifier(
     inputs, spins = _input(graph, channels), checked_spins(spins, channels)
     maps = _blocks.by_spin(inputs, graph.sampling, spins)
     block = _blocks.Blocks(
-        order, basis, directions, _carried(spins), residual, norm, block_activation
+        order, basis, directions, _carried(spins), residual, norm, block_activation, recompute
     )
     if any(spins) and not len(filters):
         raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
@@ -121,6 +123,7 @@ def unet(
     residual: bool = False,
     norm: str = "batch",
     block_activation: Any = "relu",
+    recompute: bool = False,
     **graph_options: Any,
 ) -> keras.Model:
     """An encoder and a decoder with skip connections, for one answer a pixel.
@@ -145,7 +148,7 @@ def unet(
         raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
     maps = given = _blocks.by_spin(inputs, graphs[0].sampling, spins)
     carried, skips = _carried(spins + output_spins), []
-    block = _blocks.Blocks(order, basis, directions, carried, residual, norm, block_activation)
+    block = _blocks.Blocks(order, basis, directions, carried, residual, norm, block_activation, recompute)
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
             skips.append(maps)

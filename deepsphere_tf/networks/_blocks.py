@@ -77,6 +77,7 @@ class Blocks:
     residual: bool
     norm: str
     activation: Any
+    recompute: bool
 
     def __post_init__(self) -> None:
         one_of("`directions`", self.directions, ["none", "relative", "compass"])
@@ -93,6 +94,7 @@ class Blocks:
                 scalars.append(field)
         fused = pool == "max" and not self.residual
         options = {"pool": fused, "norm": self.norm, "activation": self.activation}
+        options["recompute"] = self.recompute
         if self.residual and 0 in maps and maps[0].shape[2] == width:
             options["gamma_initializer"] = keras.initializers.Constant(_FIRST_GAIN)
         x = layers.GraphBlock(graph, width, self.order, self.basis, **options)(_joined(scalars))

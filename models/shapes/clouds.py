@@ -27,7 +27,7 @@ class Clouds(Shapes):
     class Options:
         nside: int = 8
         shells: int = 8
-        filters: tuple[int | tuple[int, ...], ...] = (64, (96, 96), (128, 128))
+        filters: tuple[int | tuple[int, ...], ...] = (64, (128, 128), (192, 256))
         order: int = 3
         k: int = 8
         directions: Literal["none", "relative"] = "relative"
@@ -71,7 +71,8 @@ class Clouds(Shapes):
         thinned = rng.random() < _THINNED
         kept = rng.permutation(points)[: rng.integers(_FEWEST_POINTS if thinned else 900, 1025)]
         kept = kept * np.exp(rng.uniform(-self.options.stretch, self.options.stretch, 3))
-        return rng.normal(kept, rng.uniform(0, _JITTER))
+        mirror = rng.choice([-1, 1])
+        return rng.normal(mirror * kept, rng.uniform(0, _JITTER))
 
     def describe(self, data: Builder) -> dict[str, Any]:
         return super().describe(data) | {

@@ -76,11 +76,9 @@ def test_product_chooses_the_kernel(product, op):
 
 
 @pytest.mark.parametrize("batch", [3, None])
-@pytest.mark.parametrize(
-    ("product", "columns"), [("csr", 4), ("csr", 11), ("sparse_dense_matmul", 4)]
-)
-def test_no_product_exceeds_the_limit(product, columns, batch, monkeypatch):
-    layer = ds.layers.GraphConv(GRAPH, 7, 5, product=product)
+@pytest.mark.parametrize("columns", [4, 11])
+def test_no_product_exceeds_the_limit(columns, batch, monkeypatch):
+    layer = ds.layers.GraphConv(GRAPH, 7, 5, product="sparse_dense_matmul")
     monkeypatch.setattr(_operator, "MAX_PRODUCT_SIZE", columns * layer.operator().entries)
     original = _operator.Operator._multiplier
 
@@ -115,7 +113,7 @@ def test_pieces_change_nothing(channels, monkeypatch):
 
     whole = results()
     monkeypatch.setattr(_polynomials, "_PIECE_BYTES", 1)
-    assert len(model.layers[1]._scaled(model.layers[0](maps), tf.ones(5))) == 8
+    assert len(model.layers[1]._pieces(tf.ones((192, 3)), tf.ones((4, 3, 5)))) == 16
     for in_pieces, in_one in zip(results(), whole, strict=True):
         assert np.allclose(in_pieces, in_one, atol=2e-4)
 

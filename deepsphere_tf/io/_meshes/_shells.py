@@ -73,10 +73,16 @@ def _properties(cloud: np.ndarray, outwards: np.ndarray) -> np.ndarray:
     """Each point's share of the surface, alone and times three measures of its neighbourhood."""
     scaled = cloud / np.float32(_NEARBY)
     halves, ones = np.sum(scaled**2, axis=1, keepdims=True) / 2, np.ones_like(scaled[:, :1])
-    exponents = np.hstack([scaled, -halves, ones]) @ np.hstack([scaled, ones, -halves]).T
-    near = np.exp(np.maximum(exponents, -30, out=exponents), out=exponents)
     products = (scaled[:, :, None] * scaled[:, None]).reshape(-1, 9)
-    sums = (near @ np.hstack([ones, scaled, products])).astype(np.float64)
+    others, moments = np.hstack([scaled, ones, -halves]).T, np.hstack([ones, scaled, products])
+
+    def weighted(some: np.ndarray) -> np.ndarray:
+        exponents = some @ others
+        return np.exp(np.maximum(exponents, -30, out=exponents), out=exponents) @ moments
+
+    # A few points at a time stay in the cache.
+    blocks = np.array_split(np.hstack([scaled, -halves, ones]), 16)
+    sums = np.vstack([*map(weighted, blocks)], dtype=np.float64)
     density, centres = sums[:, :1], sums[:, 1:4] / sums[:, :1]
     spread = (sums[:, 4:] / density).reshape(-1, 3, 3) - centres[:, :, None] * centres[:, None]
     spread /= np.trace(spread, axis1=1, axis2=2)[:, None, None] + 0.1  # A lone point has none.
