@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.graphs._rings import nearest_by_symmetry
+from deepsphere_tf.samplings import Healpix, Sampling
 
 _TIE = 1e-7  # Distances that differ by less than this share are equal but for rounding.
 SAME_POSITION = 1e-12
@@ -35,23 +36,32 @@ def _choices(sampling: Sampling, k: int) -> sparse.csr_matrix:
     """A boolean matrix whose row i marks the pixels that pixel i chooses."""
     shape = (sampling.size, sampling.size)
     if (fixed := sampling.grid_edges()) is None:
-        return _nearest_matrix(sampling.cell_centres(), k)
+        return _nearest_matrix(sampling, k)
     # Near a pole the nearest pixels all lie on one ring: the grid keeps the rings joined.
     grid = sparse.csr_matrix((np.ones(len(fixed[0]), bool), fixed), shape=shape)
-    return grid if k <= 4 else grid + _nearest_matrix(sampling.cell_centres(), k)
+    return grid if k <= 4 else grid + _nearest_matrix(sampling, k)
 
 
-def _nearest_matrix(xyz: np.ndarray, k: int) -> sparse.csr_matrix:
-    size = len(xyz)
+def _nearest_matrix(sampling: Sampling, k: int) -> sparse.csr_matrix:
+    size = sampling.size
     k = min(k, size - 1)
-    chosen = np.empty((size, k), np.int32)
-    if k:
-        tree = KDTree(xyz, balanced_tree=False, compact_nodes=False)
-        for rows in np.array_split(np.arange(size), 1 + size * k // _BLOCK):
-            chosen[rows] = _nearest(tree, rows, k, min(k + 2, size))
+    if isinstance(sampling, Healpix) and sampling.is_whole_sky:
+        chosen = nearest_by_symmetry(sampling, k, _search)
+    else:
+        chosen = _search(sampling.cell_centres(), np.arange(size), k)
+    chosen.sort(axis=1)  # SciPy adds sorted matrices faster.
     return sparse.csr_matrix(
         (np.ones(chosen.size, bool), chosen.ravel(), np.arange(size + 1) * k), shape=(size, size)
     )
+
+
+def _search(xyz: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
+    chosen = np.empty((len(rows), k), np.int32)
+    if k:
+        tree = KDTree(xyz, balanced_tree=False, compact_nodes=False)
+        for some in np.array_split(np.arange(len(rows)), 1 + chosen.size // _BLOCK):
+            chosen[some] = _nearest(tree, rows[some], k, min(k + 2, len(xyz)))
+    return chosen
 
 
 def _nearest(tree: KDTree, rows: np.ndarray, k: int, candidates: int) -> np.ndarray:

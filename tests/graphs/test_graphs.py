@@ -170,3 +170,12 @@ def test_mistakes_are_explained(arguments, message):
 
 def test_a_graph_without_edges_can_be_rescaled():
     assert ds.Graph(ds.Healpix(4, pixels=[7]), normalized=True).max_eigenvalue == 1
+
+
+@pytest.mark.parametrize("k", [1, 5, 8, 9, 20, 60])
+@pytest.mark.parametrize(("nside", "nest"), [(1, True), (2, False), (13, False), (32, True)])
+def test_a_whole_sky_has_the_edges_that_a_search_of_every_pixel_finds(nside, nest, k):
+    sky = ds.Healpix(nside, nest)
+    backwards = ds.Healpix(nside, nest, np.arange(sky.size)[::-1])
+    ours, searched = (ds.graphs.squared_lengths(own, k) for own in (sky, backwards))
+    assert (ours != searched[::-1, ::-1]).nnz == 0
