@@ -76,9 +76,9 @@ def run(folder, inputs):
             call("TF_Dim", made, n, returns=c.c_int64)
             for n in range(call("TF_NumDims", made, returns=c.c_int))
         ]
-        return np.ctypeslib.as_array(
-            c.cast(call("TF_TensorData", made), c.POINTER(c.c_float)), shape
-        ).copy()
+        dtype = tf.as_dtype(call("TF_TensorType", made, returns=c.c_int)).as_numpy_dtype
+        pointer = c.POINTER(np.ctypeslib.as_ctypes_type(dtype))
+        return np.ctypeslib.as_array(c.cast(call("TF_TensorData", made), pointer), shape).copy()
 
     feeds = (POINTER * len(signature.inputs))(*(tensor(inputs[name]) for name in signature.inputs))
     results = (POINTER * len(signature.outputs))()

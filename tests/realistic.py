@@ -2,6 +2,7 @@
 
 import functools
 
+import keras
 import numpy as np
 import samples
 
@@ -19,6 +20,18 @@ def inputs(name):
         if "precipitation" in name:
             values = np.maximum(rng.exponential(8, shape) - 8, 0)
         values[rng.random(shape) < 0.1] = np.nan
+    elif name == "shapes_modelnet40":
+        meshes = [samples.furniture()[label] for label in ("chair", "table")]
+        values = [ds.io.project_cloud(_points_on(mesh, rng), ds.Healpix(8)) for mesh in meshes]
+    elif name == "cosmo_parameters":
+        sphere = ds.Healpix(128)
+        kappa = sum(
+            np.repeat(rng.normal(0, 0.0035 / size**0.2, (2, sphere.size // size, 1)), size, axis=1)
+            for size in (1, 4, 16, 64, 256, 1024)
+        )
+        kappa[1, sphere.lat > -30] = np.nan
+        given = {"kappa": kappa, "redshift": [[0.8], [0.9]], "galaxies": [[10], [20]]}
+        return {key: np.float32(own) for key, own in given.items()}
     elif name.startswith("shapes"):
         meshes = [samples.furniture()[label] for label in ("chair", "table")]
         values = [
@@ -37,3 +50,13 @@ def inputs(name):
     else:
         values = [synthetic.simulate([n, 9])[0] for n in range(2)]
     return np.array(values, np.float32)
+
+
+def named_inputs(name):
+    keys = sorted(ds.models.metadata(name)["inputs"])
+    return dict(zip(keys, keras.tree.flatten(inputs(name)), strict=True))
+
+
+def _points_on(mesh, rng):
+    faces = rng.choice(len(mesh.faces), 1024, p=mesh.area_faces / mesh.area)
+    return np.einsum("nc,ncx->nx", rng.dirichlet([1, 1, 1], 1024), mesh.triangles[faces])

@@ -28,6 +28,8 @@ class Forecast(StationTask):
         from_last_day: bool = False
         """Learn the change since each station's last reading."""
         directions: Literal["none", "compass"] = "none"
+        coarser: tuple[int, ...] = ()
+        """The widths of pooled levels, which see as far as the weather travels in a day."""
 
     options: Options
     screen_form = "csv"
@@ -53,9 +55,8 @@ class Forecast(StationTask):
             x, start, scale = ds.layers.Standardize(stations, mean, std)(history), mean, std
         x = self._with_station_features(x, stations, data)
         own = self.options
-        body = ds.networks.unet(
-            graph, x.shape[2], 1, [own.filters], own.order, directions=own.directions
-        )
+        levels: list[Any] = [own.filters, *own.coarser]
+        body = ds.networks.unet(graph, x.shape[2], 1, levels, own.order, directions=own.directions)
         forecast = keras.layers.Identity(name="tmax")(body(x) * scale + start)
         return keras.Model(history, forecast, name=self.recipe.model)
 

@@ -248,3 +248,27 @@ def test_wrong_shapes_are_explained(shape, message, built):
         layer(noise(1, 192, 1))
     with pytest.raises(ValueError, match=message):
         layer(noise(*shape))
+
+
+@pytest.mark.parametrize(("norm", "xla"), [("batch", False), ("batch", True), ("group", False)])
+def test_recomputing_filters_again_and_changes_nothing(norm, xla):
+    sphere, maps = ds.Healpix(4), tf.constant(noise(3, 192, 2))
+
+    def run(recompute):
+        keras.utils.set_random_seed(0)
+        model = ds.networks.regressor(sphere, 2, 2, (4, 6), 2, norm=norm, recompute=recompute)
+
+        def step(x):
+            with tf.GradientTape() as tape:
+                tape.watch(x)
+                y = tf.sin(model(x, training=True))
+            return y, *tape.gradient(y, [x, *model.trainable_weights])
+
+        traced = tf.function(step, jit_compile=xla, autograph=False).get_concrete_function(maps)
+        products = [op for op in traced.graph.get_operations() if op.type == "MatMul"]
+        return len(products), [*traced(maps), *model.get_weights()]
+
+    (fewer, kept), (more, recomputed) = run(False), run(True)
+    assert more > fewer
+    for one, other in zip(kept, recomputed, strict=True):
+        assert np.allclose(one, other, atol=1e-5)

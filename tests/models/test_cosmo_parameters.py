@@ -62,3 +62,28 @@ def test_a_small_run_answers_for_finer_maps_in_either_ordering(command):
     assert nested == pytest.approx(ring) and "redshift is 1.5, outside" in err
     assert list(ring)[1:] == ["omega_m", "omega_m_std", "sigma_8", "sigma_8_std", "s8", "s8_std"]
     assert "no --galaxies" in command(*words, "--redshift", "1", status=1)[1]
+
+
+@pytest.mark.slow
+def test_published_model_finds_s8_in_a_gaussian_sky_that_was_averaged_down(command):
+    """Made by pyccl and healpy alone, at a cosmology that no code of ours has chosen."""
+    import pyccl
+
+    given = {"Omega_c": 0.252, "Omega_b": 0.048, "h": 0.69, "sigma8": 0.8, "n_s": 0.965}
+    cosmology = pyccl.Cosmology(**given, transfer_function="eisenstein_hu")
+    z = np.linspace(0.7, 0.9, 200)
+    lensing = pyccl.WeakLensingTracer(cosmology, dndz=(z, np.exp(-(((z - 0.8) / 0.02) ** 2))))
+    np.random.seed(0)
+    degrees = np.arange(1536)
+    window = np.exp(-(degrees**2) * healpy.nside2pixarea(512) / 12)  # Its pixels too are means.
+    kappa = healpy.synfast(window * pyccl.angular_cl(cosmology, lensing, lensing, degrees), 512)
+    x, _, height = healpy.pix2vec(512, np.arange(len(kappa)))
+    skies = {"pole": (height > 0.6, 0), "shifted": (height > 0.6, 0.5), "equator": (x > 0.6, 0)}
+    for name, (seen, mean) in skies.items():
+        healpy.write_map(f"{name}.fits", np.where(seen, kappa + mean, healpy.UNSEEN), dtype="f4")
+    survey = ["--redshift", "0.8", "--galaxies", "20", "--noise", "1", "--json"]
+    out, _ = command("predict", "cosmo_parameters", *(f"{name}.fits" for name in skies), *survey)
+    pole, shifted, equator = map(json.loads, out.splitlines())
+    assert shifted["s8"] == pytest.approx(pole["s8"], abs=1e-3)
+    for found in pole, equator:
+        assert abs(found["s8"] - 0.8) < 3 * found["s8_std"] < 0.05

@@ -129,4 +129,4 @@ def test_published_forecast_meets_its_target_on_real_data(real_data, command):
     )
     assert scores["model"]["station_days"] == 1_430_591
     assert scores["persistence"]["mse"] == pytest.approx(19.85, abs=0.01)
-    assert scores["model"]["mse"] <= 11.0
+    assert scores["model"]["mse"] <= 8.1

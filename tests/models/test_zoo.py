@@ -15,6 +15,7 @@ from deepsphere_tf import _recipes, _runs
 NAMES = [
     "climate_synthetic",
     "cosmo_lognormal",
+    "cosmo_parameters",
     "cyclones_era5",
     "ghcn_day_from_precipitation",
     "ghcn_day_from_temperature",
@@ -33,8 +34,7 @@ def pin(output):
 def served(tmp_path_factory):
     folder, arguments = tmp_path_factory.mktemp("served"), []
     for name in NAMES:
-        (key,) = ds.models.metadata(name)["inputs"]
-        np.savez(folder / f"{name}-in.npz", **{key: realistic.inputs(name)})
+        np.savez(folder / f"{name}-in.npz", **realistic.named_inputs(name))
         arguments += [
             ds.models.saved_model_path(name),
             folder / f"{name}-in.npz",
@@ -57,13 +57,15 @@ def test_keras_and_the_cpp_loader_give_the_pinned_outputs(served):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_request_of_the_wrong_shape_is_refused(name):
-    ((key, spec),) = ds.models.metadata(name)["inputs"].items()
-    _, pixels, channels = spec["shape"]
+    shapes = {key: spec["shape"] for key, spec in ds.models.metadata(name)["inputs"].items()}
+    key = max(shapes, key=lambda own: len(shapes[own]))
+    _, pixels, channels = shapes.pop(key)
     with unchecked_session(ds.models.saved_model_path(name)) as serve:
         for shape in (1, channels, pixels), (1, 1, channels), (2, 2 * pixels, channels):
             expected = rf"`{key}` of shape \(batch, {pixels}, {channels}\)"
             with pytest.raises(tf.errors.InvalidArgumentError, match=expected):
-                serve(**{key: np.ones(shape, "float32")})
+                others = dict.fromkeys(shapes, np.ones((shape[0], 1), "float32"))
+                serve(**others, **{key: np.ones(shape, "float32")})
 
 
 def test_loading_imports_neither_tfds_nor_a_task():

@@ -195,9 +195,8 @@ def test_every_model_answers_as_keras_does(addresses):
     with grpc.insecure_channel(addresses[0]) as channel:
         for name in ds.models.names():
             model, maps = ds.models.load(name), realistic.inputs(name)
-            request = predict_pb2.PredictRequest(
-                model_spec={"name": name}, inputs={model.input.name: tf.make_tensor_proto(maps)}
-            )
+            named = {k: tf.make_tensor_proto(x) for k, x in realistic.named_inputs(name).items()}
+            request = predict_pb2.PredictRequest(model_spec={"name": name}, inputs=named)
             response = prediction_service_pb2_grpc.PredictionServiceStub(channel).Predict(
                 request, 120
             )
