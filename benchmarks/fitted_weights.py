@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from speed import peak_gigabytes
+from turns import peak_gigabytes
 
 import deepsphere_tf as ds
 from deepsphere_tf import equivariance, graphs

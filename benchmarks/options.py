@@ -11,8 +11,9 @@ from pathlib import Path
 
 import keras
 import pandas as pd
-from speed import keras_steps, seconds
+from keras_worker import keras_steps
 from spherical_mnist import SPHERE, Digits, IdxDigits
+from turns import seconds
 
 import deepsphere_tf as ds
 
@@ -73,7 +74,7 @@ def main(folder: str) -> None:
         accuracy = pd.read_json(run / "metrics.json")["test"]["model"]["accuracy"]
         model = network()
         table[name] = {"accuracy": 100 * accuracy, "parameters": model.count_params()}
-        steps[name] = keras_steps(model, 32)[0]["train"]
+        steps[name] = keras_steps(model, 32)["train"]
     rounds = [[seconds(step) for step in steps.values()] for _ in range(25)]
     times = [statistics.median(own) for own in zip(*rounds, strict=True)]
     found = pd.DataFrame(table).T.assign(step=[own / times[0] for own in times])

@@ -14,30 +14,34 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from speed import keras_steps, peak_gigabytes, seconds
+from turns import peak_gigabytes, seconds
 
 NSIDES = (32, 64, 128, 256, 512, 1024)
 
 
-def measure(kind: str, nside: int, k: int) -> dict[str, object]:
+def measure(kind: str, nside: int, k: int, recompute: bool = False) -> dict[str, object]:
     """`train` takes 8 patches of a twelfth of the sky, and `infer` one whole sky."""
+    from keras_worker import keras_steps
+
     import deepsphere_tf as ds
     from deepsphere_tf.networks import classifier
 
     sampling = ds.Healpix(nside, pixels=np.arange(nside**2) if kind == "train" else None)
     idle, start = peak_gigabytes(), time.perf_counter()
-    model = classifier(sampling, 1, 2, (16, 32, 64, 64, 64), order=4, head="convolution", k=k)
+    options = {"order": 4, "head": "convolution", "k": k, "recompute": recompute}
+    model = classifier(sampling, 1, 2, (16, 32, 64, 64, 64), **options)
     for layer in model.layers:
         if hasattr(layer, "graph"):
             layer.operator()
     graphs = time.perf_counter() - start
-    step = keras_steps(model, 8 if kind == "train" else 1)[0][kind]
+    step = keras_steps(model, 8 if kind == "train" else 1)[kind]
     step()
     return {
         "kind": kind,
         "nside": nside,
         "pixels": sampling.size,
         "k": k,
+        "recompute": recompute,
         "graphs (s)": graphs,
         "step (s)": statistics.median(seconds(step) for _ in range(3)),
         "peak (GB)": peak_gigabytes(),
@@ -78,6 +82,7 @@ def main() -> None:
     nsides = [nside for nside in NSIDES if nside <= arguments.max_nside]
     cases = [("train", nside, 20) for nside in nsides] + [("train", nsides[-1], k) for k in (8, 40)]
     cases += [("infer", nside, 8) for nside in nsides] + [("infer", nsides[-1], 20)]
+    cases += [("train", nsides[-1], 20, True)]
     rows = []
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
@@ -91,7 +96,7 @@ def main() -> None:
                 end="",
                 flush=True,
             )
-    draw(pd.DataFrame(rows), arguments.plot)
+    draw(pd.DataFrame(rows).query("not recompute"), arguments.plot)
 
 
 if __name__ == "__main__":

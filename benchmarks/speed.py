@@ -1,127 +1,64 @@
-"""Time deepsphere-tf against the textbook baseline: python benchmarks/speed.py
+"""Time deepsphere-tf against the textbook baseline, and check it: python benchmarks/speed.py
 
-Each way of building a model lives in a process of its own, so that its peak memory is its own.
-The processes take turns, one step at a time. Run it on an idle machine.
+The models take turns, one step at a time. Run it on an idle machine.
 """
 
 import argparse
-import functools
-import multiprocessing
 import os
-import resource
-import statistics
+import platform
+import sys
 import tempfile
-import time
-from collections.abc import Callable
-from multiprocessing.connection import Connection
-from typing import Any
+from importlib import metadata
+from pathlib import Path
 
-STYLES = ("baseline", "plain", "networks", "networks+xla")
+import numpy as np
+from turns import Worker
+
+import deepsphere_tf as ds
+from deepsphere_tf.graphs import squared_lengths
+
+HERE = Path(__file__).parent
+STYLES = ["baseline", "plain", "networks", "networks+xla", "conv2d"]
+PEERS = ["disco", "pyg"]
 COLUMNS = {
     "train": "training step",
     "infer": "inference",
     "serve": "SavedModel",
     "serve_one": "SavedModel, batch 1",
 }
+# Relative errors. A GPU multiplies with ten bits, and rounding can change which child is pooled.
+TOLERANCES = {"outputs": 1e-2, "gradients": 1e-1}
 
 
-def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+def start(name: str, style: str, arguments: argparse.Namespace, scratch: str) -> Worker:
+    if style not in PEERS:
+        return Worker(sys.executable, HERE / "keras_worker.py", name, style, arguments.device)
+    levels = [squared_lengths(ds.Healpix(32 >> n), 8).nonzero() for n in range(5)]
+    np.savez(edges := Path(scratch, "edges.npz"), *levels)
+    return Worker(arguments.peers, HERE / "peers.py", style, arguments.device, edges)
 
 
-def seconds(step: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    step()
-    return time.perf_counter() - start
-
-
-def keras_steps(
-    model: Any, batch: int, xla: bool = False
-) -> tuple[dict[str, Callable[[], object]], Any]:
-    """A training step and an inference step on random maps, and those maps."""
-    import tensorflow as tf
-
-    maps = tf.random.normal((batch, *model.input_shape[1:]))
-    targets = tf.random.normal((batch, *model.output_shape[1:]))
-    model.compile("adam", "mse", jit_compile=xla)
-    train = tf.function(model.train_step, jit_compile=xla, autograph=False)
-    infer = tf.function(model, jit_compile=xla, autograph=False)
-    return {
-        "train": lambda: train((maps, targets))["loss"].numpy(),
-        "infer": lambda: infer(maps).numpy(),
-    }, maps
-
-
-def _worker(name: str, style: str, parent: Connection) -> None:
-    import tensorflow as tf
-    from workloads import WORKLOADS
-
-    import deepsphere_tf as ds
-
-    parent.send("imported")
-    parent.recv()
-    start, workload = time.perf_counter(), WORKLOADS[name]
-    model = workload.model(style.removesuffix("+xla"))
-    steps, maps = keras_steps(model, workload.batch, xla=style.endswith("+xla"))
-    steps["train"]()
-    first = time.perf_counter() - start
-    for step in [*steps.values()] * 2:
-        step()
-    peak = peak_gigabytes()
-    if not style.endswith("+xla"):
-        # The baseline ships no export, so a SavedModel is compared with its traced inference.
-        serve = tf.function(model, autograph=False)
-        if style != "baseline":
-            with tempfile.TemporaryDirectory() as folder:
-                serve = tf.saved_model.load(str(ds.export(model, folder))).signatures[
-                    "serving_default"
-                ]
-        steps |= {
-            "serve": functools.partial(serve, maps),
-            "serve_one": functools.partial(serve, maps[:1]),
-        }
-    for step in steps.values():
-        step()
-    parent.send((first, peak, list(steps)))
-    while kind := parent.recv():
-        parent.send(seconds(steps[kind]))
-
-
-def compare(name: str, styles: list[str], repeats: int) -> list[str]:
-    """One row of the table for each style."""
-    context, pipes = multiprocessing.get_context("spawn"), {}
-    for style in styles:
-        pipes[style], child = context.Pipe()
-        context.Process(target=_worker, args=(name, style, child), daemon=True).start()
-        child.close()
-    for pipe in pipes.values():
-        pipe.recv()
-
-    def ask(style: str, message: str) -> Any:
-        pipes[style].send(message)
-        return pipes[style].recv()
-
-    ready = {style: ask(style, "build") for style in styles}
-    medians: dict[tuple[str, str], float] = {}
+def compare(name: str, styles: list[str], arguments: argparse.Namespace) -> dict[str, dict]:
+    """Each style's figures, with the seconds of each kind of step in every round."""
+    with tempfile.TemporaryDirectory() as scratch:
+        workers = {style: start(name, style, arguments, scratch) for style in styles}
+        found = {style: worker.ask("prepare") for style, worker in workers.items()}
     for kind in COLUMNS:
-        able = [style for style in styles if kind in ready[style][2]]
-        rounds = [[ask(style, kind) for style in able] for _ in range(repeats)]
-        medians |= {
-            (s, kind): statistics.median(t)
-            for s, t in zip(able, zip(*rounds, strict=True), strict=True)
-        }
-    rows = []
-    for style, (first, peak, kinds) in ready.items():
-        pipes[style].send("")
-        cells = [
-            f"{1e3 * medians[style, kind]:.0f} ms "
-            f"({medians[styles[0], kind] / medians[style, kind]:.1f}x)"
-            if kind in kinds
-            else ""
-            for kind in COLUMNS
-        ]
-        rows.append(f"| {name} | {style} | {' | '.join(cells)} | {peak:.1f} GB | {first:.1f} s |")
-    return rows
+        able = [style for style in styles if kind in found[style]["steps"]]
+        for style in able * arguments.repeats:
+            found[style].setdefault(kind, []).append(workers[style].ask(kind))
+    for worker in workers.values():
+        worker.close()
+    return found
+
+
+def row(own: dict, reference: dict) -> str:
+    def cell(kind: str) -> str:
+        ratio = np.median(np.divide(reference.get(kind, np.nan), own[kind]))
+        return f"{1e3 * np.median(own[kind]):.0f} ms ({ratio:.1f}x)"
+
+    cells = [cell(kind) if kind in own else "" for kind in COLUMNS]
+    return " | ".join([*cells, f"{own['peak']:.1f} GB", f"{own['first']:.1f} s"])
 
 
 def main() -> None:
@@ -129,12 +66,31 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", default=["shapes", "cosmo", "stations", "unet"])
     parser.add_argument("--styles", nargs="+", default=STYLES, help="the first is the reference")
     parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--peers", help="a python that has torch-harmonics and torch-geometric")
     arguments = parser.parse_args()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    print(f"| workload | model | {' | '.join(COLUMNS.values())} | peak memory | first step |")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # The workers share one.
+    if arguments.device == "cpu":
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
+    versions = ", ".join(f"{own} {metadata.version(own)}" for own in ("tensorflow", "keras"))
+    print(f"On the {arguments.device} of {platform.machine()}, {os.cpu_count()} cores; {versions}.")
+    print(f"\n| workload | model | {' | '.join(COLUMNS.values())} | peak memory | first step |")
     print("|---" * (4 + len(COLUMNS)) + "|")
+    checks, passed = [], True
     for name in arguments.workloads:
-        print("\n".join(compare(name, list(arguments.styles), arguments.repeats)), flush=True)
+        styles = [*arguments.styles, *PEERS * bool(arguments.peers)]
+        styles = [own for own in styles if name == "shapes" or own not in ("conv2d", *PEERS)]
+        found = compare(name, styles, arguments)
+        for style, own in found.items():
+            print(f"| {name} | {style} | {row(own, found[styles[0]])} |", flush=True)
+            for part in (part for part in TOLERANCES if part in own):
+                passed &= (right := own[part] < TOLERANCES[part])
+                checks.append(
+                    f"{name}, {style}, {part}: {own[part]:.0e}{'' if right else ' WRONG'}"
+                )
+    print("\nRelative errors against float64 on the CPU:", *checks, sep="\n")
+    sys.exit(not passed)
 
 
 if __name__ == "__main__":

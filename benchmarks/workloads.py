@@ -1,4 +1,4 @@
-"""The networks that the speed benchmark times, each built in three ways."""
+"""The networks that the speed benchmark times, each built in several ways."""
 
 import dataclasses
 from collections.abc import Callable
@@ -52,7 +52,9 @@ class Workload:
     per_pixel: bool = False
 
     def model(self, style: str) -> keras.Model:
-        """`style` is `baseline`, `plain` or `networks`."""
+        """`style` is `baseline`, `plain`, `networks` or `conv2d`."""
+        if style == "conv2d":
+            return self._flat()
         sampling = self.sampling()
         if style == "networks":
             network = ds.networks.unet if self.per_pixel else ds.networks.regressor
@@ -90,6 +92,15 @@ class Workload:
         return keras.Model(
             maps, convolution(ds.Graph(sampling, self.k), self.outputs, self.order)(x)
         )
+
+    def _flat(self) -> keras.Model:
+        """Not spherical: 3 by 3 filters on an image with about the pixels of `shapes`."""
+        x = maps = keras.Input((80, 160, self.channels))
+        for width in self.filters:
+            x = keras.layers.BatchNormalization()(keras.layers.Conv2D(width, 3, padding="same")(x))
+            x = keras.layers.MaxPool2D(2)(keras.layers.ReLU()(x))
+        mean = keras.layers.GlobalAveragePooling2D()(x)
+        return keras.Model(maps, keras.layers.Dense(self.outputs)(mean))
 
 
 def _stations() -> ds.Sampling:

@@ -17,8 +17,8 @@ from deepsphere_tf._sparse._tracing import with_gradient
 
 # From 32 MB on, malloc takes fresh pages for every tensor, which costs more than filling them.
 # So the widest tensors are cut into pieces, which also stay in the cache.
-_PIECE_BYTES = 4 * 2**20
-_MAX_PIECES = 16
+_PIECE_BYTES = 16 * 2**20
+_MAX_PIECES = 8
 _USUAL_BATCH = 16  # Assumed while the batch size is unknown.
 
 

@@ -148,7 +148,9 @@ def unet(
         raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
     maps = given = _blocks.by_spin(inputs, graphs[0].sampling, spins)
     carried, skips = _carried(spins + output_spins), []
-    block = _blocks.Blocks(order, basis, directions, carried, residual, norm, block_activation, recompute)
+    block = _blocks.Blocks(
+        order, basis, directions, carried, residual, norm, block_activation, recompute
+    )
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
             skips.append(maps)

@@ -113,7 +113,7 @@ def test_pieces_change_nothing(channels, monkeypatch):
 
     whole = results()
     monkeypatch.setattr(_polynomials, "_PIECE_BYTES", 1)
-    assert len(model.layers[1]._pieces(tf.ones((192, 3)), tf.ones((4, 3, 5)))) == 16
+    assert len(model.layers[1]._pieces(tf.ones((192, 3)), tf.ones((4, 3, 5)))) == 8
     for in_pieces, in_one in zip(results(), whole, strict=True):
         assert np.allclose(in_pieces, in_one, atol=2e-4)
 
