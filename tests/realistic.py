@@ -20,9 +20,6 @@ def inputs(name):
         if "precipitation" in name:
             values = np.maximum(rng.exponential(8, shape) - 8, 0)
         values[rng.random(shape) < 0.1] = np.nan
-    elif name == "shapes_modelnet40":
-        meshes = [samples.furniture()[label] for label in ("chair", "table")]
-        values = [ds.io.project_cloud(_points_on(mesh, rng), ds.Healpix(8)) for mesh in meshes]
     elif name == "cosmo_parameters":
         sphere = ds.Healpix(128)
         kappa = sum(
@@ -55,8 +52,3 @@ def inputs(name):
 def named_inputs(name):
     keys = sorted(ds.models.metadata(name)["inputs"])
     return dict(zip(keys, keras.tree.flatten(inputs(name)), strict=True))
-
-
-def _points_on(mesh, rng):
-    faces = rng.choice(len(mesh.faces), 1024, p=mesh.area_faces / mesh.area)
-    return np.einsum("nc,ncx->nx", rng.dirichlet([1, 1, 1], 1024), mesh.triangles[faces])

@@ -73,7 +73,8 @@ class Edges:
 
 
 def edges(graph: Graph, dtype: str) -> Edges:
-    return _once(_edges, graph.sampling, graph.k, dtype)
+    arguments = graph.sampling, graph.k, dtype
+    return _once(("edges", *arguments), lambda: _edges(*arguments))
 
 
 def _edges(sampling: Sampling, k: int, dtype: str) -> Edges:
@@ -102,7 +103,8 @@ class Chain:
 
 def averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
     """The steps that `recipe`, a function and its last argument, gives between two samplings."""
-    return _once(_averaging, source, target, recipe, spin, dtype)
+    arguments = source, target, recipe, spin, dtype
+    return _once(("averaging", *arguments), lambda: _averaging(*arguments))
 
 
 def _averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
@@ -116,14 +118,12 @@ def _averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dty
     return Chain(operators, bool(np.diff(matrix.indptr).all()))
 
 
-def _once(make: Callable[..., Any], *arguments: Any) -> Any:
-    key = make, *arguments
-    return _SHARED.get(key) or _SHARED.setdefault(key, make(*arguments))
+def _once(key: tuple, make: Callable[[], Any]) -> Any:
+    return _SHARED.get(key) or _SHARED.setdefault(key, make())
 
 
 def _shared(key: tuple, matrix: Any, dtype: str, symmetric: bool = False) -> Operator:
-    known = _SHARED.get((*key, dtype))
-    return known or _SHARED.setdefault((*key, dtype), Operator(matrix, dtype, symmetric))
+    return _once((*key, dtype), lambda: Operator(matrix, dtype, symmetric))
 
 
 def _as_real(matrix: sparse.csr_matrix) -> sparse.csr_matrix:

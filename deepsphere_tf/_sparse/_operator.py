@@ -109,10 +109,10 @@ class Operator:
         `count` outputs. `product` is a resolved one. The columns are a multiple of `channels`.
         The caller supplies the gradient.
         """
-        columns, served = inputs[0].shape[1], current_export() is not None
-        if served and product == "csr" and 0 < (columns or 0) <= _PACKET:
+        width, served = inputs[0].shape[1], current_export() is not None
+        if served and product == "csr" and 0 < (width or 0) <= _PACKET:
             product = "sparse_dense_matmul"  # It needs neither padding nor a conversion.
-        packet = _PACKET if product == "csr" and (columns or channels) % _PACKET else 1
+        packet = _PACKET if product == "csr" and (width or channels) % _PACKET else 1
 
         def run(columns: list[tf.Tensor]) -> list[tf.Tensor]:
             multiply = self._multiplier(product)
