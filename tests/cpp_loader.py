@@ -2,10 +2,12 @@
 
     python cpp_loader.py FOLDER INPUTS.npz OUTPUTS.npz [FOLDER ...]
 
-Python's own loader forgives what the server does not, such as an untracked variable.
+Python's own loader forgives what the server does not, such as an untracked variable. If a request
+is refused, the one output is the `error`.
 """
 
 import ctypes as c
+import functools
 import sys
 from pathlib import Path
 
@@ -36,7 +38,8 @@ def checked(name, *arguments):
     return result
 
 
-def run(folder, inputs):
+@functools.lru_cache(maxsize=1)
+def load(folder):
     stored = saved_model_pb2.SavedModel.FromString(Path(folder, "saved_model.pb").read_bytes())
     signature = stored.meta_graphs[0].signature_def["serving_default"]
     graph, tags = call("TF_NewGraph"), (c.c_char_p * 1)(b"serve")
@@ -50,7 +53,10 @@ def run(folder, inputs):
         graph,
         None,
     )
+    return signature, graph, session
 
+
+def run(signature, graph, session, inputs):
     def endpoints(tensors):
         names = [info.name.split(":") for info in tensors.values()]
         found = (
@@ -103,5 +109,10 @@ def run(folder, inputs):
 
 if __name__ == "__main__":
     for folder, inputs, outputs in np.reshape(sys.argv[1:], (-1, 3)):
-        np.savez(outputs, **run(folder, np.load(inputs)))
+        loaded = load(folder)
+        try:
+            answer = run(*loaded, np.load(inputs))
+        except RuntimeError as error:
+            answer = {"error": str(error)}
+        np.savez(outputs, **answer)
     assert "deepsphere_tf" not in sys.modules

@@ -1,6 +1,7 @@
+import errno
 import gzip
+import io
 import json
-import resource
 import tracemalloc
 import types
 
@@ -12,6 +13,7 @@ import xarray
 import deepsphere_tf as ds
 from deepsphere_tf.datasets.cam5 import synthetic
 from deepsphere_tf.datasets.cam5.fields import CHANNELS, SAMPLING
+from deepsphere_tf.io._grids import _writer
 from deepsphere_tf.models.climate.architectures import encoder_decoder
 from deepsphere_tf.models.climate.files import answer
 from deepsphere_tf.tasks import Request
@@ -179,14 +181,18 @@ def test_a_refusal_at_the_last_step_leaves_no_output(tmp_path):
 
 
 @pytest.mark.parametrize("room", [0.1, 0.6, 0.99])
-def test_a_full_disk_is_an_error_that_keeps_the_earlier_output(room, tmp_path):
+def test_a_full_disk_is_an_error_that_keeps_the_earlier_output(room, tmp_path, monkeypatch):
     coarse(range(2)).to_netcdf(tmp_path / "in.nc", engine="scipy")
     answered(tmp_path / "in.nc")
-    earlier, limits = (tmp_path / "out.nc").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    earlier = (tmp_path / "out.nc").read_bytes()
+
+    class Full(io.FileIO):
+        def write(self, data):
+            if (left := int(room * len(earlier)) - self.tell()) <= 0:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data[:left])
+
+    monkeypatch.setattr(_writer, "_Patient", type("OnFullDisk", (_writer._Patient, Full), {}))
     with pytest.raises(OSError, match="out.nc"):
-        resource.setrlimit(resource.RLIMIT_FSIZE, (int(room * len(earlier)), limits[1]))
-        try:
-            answered(tmp_path / "in.nc")
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        answered(tmp_path / "in.nc")
     assert (tmp_path / "out.nc").read_bytes() == earlier and len(list(tmp_path.iterdir())) == 2

@@ -6,8 +6,7 @@ import keras
 import numpy as np
 import pytest
 import realistic
-import tensorflow as tf
-from helpers import ROOT, python, unchecked_session
+from helpers import ROOT, python
 
 import deepsphere_tf as ds
 from deepsphere_tf import _recipes, _runs
@@ -30,42 +29,44 @@ def pin(output):
     return [*np.ravel(output)[[0, 1, -1]].tolist(), float(np.std(output))]
 
 
-@pytest.fixture(scope="module")
-def served(tmp_path_factory):
-    folder, arguments = tmp_path_factory.mktemp("served"), []
-    for name in NAMES:
-        np.savez(folder / f"{name}-in.npz", **realistic.named_inputs(name))
-        arguments += [
-            ds.models.saved_model_path(name),
-            folder / f"{name}-in.npz",
-            folder / f"{name}.npz",
-        ]
-    python(ROOT / "tests" / "cpp_loader.py", *arguments)
-    return {name: dict(np.load(folder / f"{name}.npz")) for name in NAMES}
-
-
-def test_keras_and_the_cpp_loader_give_the_pinned_outputs(served):
-    assert ds.models.names() == NAMES
-    for name in NAMES:
-        model = ds.models.load(name)
-        output = model.predict_on_batch(realistic.inputs(name))
-        assert np.isfinite(output).all(), name
-        assert np.allclose(served[name][model.output_names[0]], output, atol=2e-4), name
-        assert pin(output) == pytest.approx(json.loads(PINNED.read_text())[name], abs=2e-3), name
-    assert served["shapes_modelnet10"]["embedding"].shape == (2, 256)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_a_request_of_the_wrong_shape_is_refused(name):
+def wrong_requests(name):
+    """Inputs of wrong shapes, and what the refusal must say."""
     shapes = {key: spec["shape"] for key, spec in ds.models.metadata(name)["inputs"].items()}
     key = max(shapes, key=lambda own: len(shapes[own]))
     _, pixels, channels = shapes.pop(key)
-    with unchecked_session(ds.models.saved_model_path(name)) as serve:
-        for shape in (1, channels, pixels), (1, 1, channels), (2, 2 * pixels, channels):
-            expected = rf"`{key}` of shape \(batch, {pixels}, {channels}\)"
-            with pytest.raises(tf.errors.InvalidArgumentError, match=expected):
-                others = dict.fromkeys(shapes, np.ones((shape[0], 1), "float32"))
-                serve(**others, **{key: np.ones(shape, "float32")})
+    requests = [
+        dict.fromkeys(shapes, np.ones((shape[0], 1))) | {key: np.ones(shape)}
+        for shape in [(1, channels, pixels), (1, 1, channels), (2, 2 * pixels, channels)]
+    ]
+    return requests, f"`{key}` of shape (batch, {pixels}, {channels})"
+
+
+def served(requests, folder):
+    """The C++ loader's answers to each model's list of requests."""
+    arguments = []
+    for name, own in requests.items():
+        for n, request in enumerate(own):
+            np.savez(asked := folder / f"{name}{n}-in.npz", **request)
+            arguments += [ds.models.saved_model_path(name), asked, folder / f"{name}{n}.npz"]
+    python(ROOT / "tests" / "cpp_loader.py", *arguments)
+    return {
+        name: [dict(np.load(folder / f"{name}{n}.npz")) for n in range(len(own))]
+        for name, own in requests.items()
+    }
+
+
+def test_the_cpp_loader_gives_the_pinned_outputs_and_refuses_wrong_shapes(tmp_path):
+    assert ds.models.names() == NAMES
+    requests = {name: [realistic.named_inputs(name), *wrong_requests(name)[0]] for name in NAMES}
+    answers = served(requests, tmp_path)
+    for name, (answer, *refusals) in answers.items():
+        model = ds.models.load(name)
+        output = model(realistic.inputs(name)).numpy()
+        assert np.isfinite(output).all(), name
+        assert np.allclose(answer[model.output_names[0]], output, atol=2e-4), name
+        assert pin(output) == pytest.approx(json.loads(PINNED.read_text())[name], abs=2e-3), name
+        assert all(wrong_requests(name)[1] in str(own["error"]) for own in refusals), name
+    assert answers["shapes_modelnet10"][0]["embedding"].shape == (2, 256)
 
 
 def test_loading_imports_neither_tfds_nor_a_task():

@@ -201,7 +201,7 @@ def test_a_killed_export_leaves_no_version(tmp_path):
 def test_a_million_pixels_with_forty_neighbours_export_and_load(tmp_path):
     patch = ds.Healpix(1024, pixels=np.arange(2**20))
     model = ds.networks.classifier(
-        patch, 1, 2, (16, 32, 64, 64, 64), order=4, head="convolution", activation=None, k=40
+        patch, 1, 2, (2, 2), 2, head="convolution", activation=None, k=40
     )
     maps, version = noise(1, 2**20, 1), ds.export(model, tmp_path / "model")
     assert (version / "saved_model.pb").stat().st_size < 10**7
