@@ -7,7 +7,6 @@ import functools
 
 import healpy
 import numpy as np
-from scipy import special
 from scipy.interpolate import CubicSpline
 
 from deepsphere_tf._support import optional_module
@@ -80,8 +79,9 @@ def pixel_means(
     glass, fine = optional_module("glass", "cosmo"), 2 * nside
     degrees = np.arange(len(power))
     modes, resolved = (2 * degrees + 1) / (4 * np.pi), degrees < 3 * fine
-    smoothed = (power * _window(degrees, fine) ** 2)[resolved]
-    aliased = (modes * power * _window(degrees, nside) ** 2)[~resolved].sum()
+    by_pixels, by_four_points = _windows(len(power), nside)
+    smoothed = (power * by_pixels / by_four_points)[resolved]
+    aliased = (modes * power * by_pixels)[~resolved].sum()
     # No real sky has tails as heavy as a smaller shift would give.
     shift = max(shift, np.sqrt(modes[resolved] @ smoothed))
     kappa = np.zeros(12 * fine**2)
@@ -93,17 +93,33 @@ def pixel_means(
                 glass.generate([field], glass.regularized_spectra(gaussian), fine, rng=rng)
             )
     means = healpy.reorder(kappa, r2n=True).reshape(-1, 4).mean(axis=1)
-    return rng.normal(means, np.sqrt(aliased))
+    return means + np.sqrt(aliased) * _across_edges(nside, rng)
 
 
-def _window(degrees: np.ndarray, nside: int) -> np.ndarray:
-    """That of a disc as wide as the pixels are. healpy's own would have to be downloaded."""
-    x = (degrees + 0.5) * _disc_radius() / nside
-    return 2 * special.j1(x) / x
+def _across_edges(nside: int, rng: np.random.Generator) -> np.ndarray:
+    """What short waves add to the pixels' means, at a variance of 1.
+
+    They cancel inside a pixel but for its four edges, where its gain is a neighbour's loss.
+    """
+    beside = healpy.get_all_neighbours(nside, np.arange(12 * nside**2), nest=True)[::2]
+    sent = rng.normal(0, 8**-0.5, beside.shape)
+    return np.bincount(beside.ravel(), sent.ravel()) - sent.sum(axis=0)
 
 
 @functools.cache
-def _disc_radius(nside: int = 8, side: int = 16) -> float:
-    """At nside 1, for the pixels' mean squared distance from their centres."""
-    children = healpy.pix2vec(nside * side, np.arange(12 * (nside * side) ** 2), nest=True)
-    return nside * np.sqrt(2 * np.reshape(children, (3, -1, side**2)).var(axis=2).sum(0).mean())
+def _windows(count: int, nside: int) -> list[np.ndarray]:
+    """The share of each degree's power in a pixel's mean, and in that of its children's centres.
+
+    Pixels count as parallelograms. healpy's own window would have to be downloaded.
+    """
+    corners = healpy.boundaries(8, np.arange(12 * 8**2)) * 8 / nside
+    north, west, south, east = corners.transpose(2, 0, 1)
+    sides = np.array([north + west - south - east, north + east - south - west]) / 2
+    lengths = np.linalg.norm(sides, axis=2)
+    between = np.arccos(sides.prod(axis=0).sum(axis=1) / lengths.prod(axis=0))
+    turns = np.linspace(0, np.pi, 64 * len(between), endpoint=False).reshape(64, -1)
+    cycles = lengths[:, None] * np.cos([turns, turns - between]) / (2 * np.pi)
+    knots = np.r_[0, np.geomspace(1, count, 300)]
+    waves = ((degree + 0.5) * cycles for degree in knots)
+    kept = [np.mean(np.prod([np.sinc(x), np.cos(np.pi * x / 2)], 1) ** 2, (1, 2)) for x in waves]
+    return [np.interp(np.arange(count), knots, own) for own in np.transpose(kept)]

@@ -13,19 +13,19 @@ from deepsphere_tf.models.cosmo import surveys
 from deepsphere_tf.models.cosmo.summaries import summaries
 
 
-def test_pixels_have_the_power_of_averages_over_a_much_finer_sky():
+def test_pixels_are_as_rough_as_averages_over_a_much_finer_sky():
     power, rng = 1e-7 * (np.arange(384) + 5.0) ** -1.1, np.random.default_rng(0)
     np.random.seed(0)
-    exact = [healpy.ud_grade(healpy.synfast(power, 256, lmax=383), 16) for _ in range(6)]
-    ours = [
-        healpy.reorder(cosmologies.pixel_means(power, 16, 0.02, 0.3, rng), n2r=True)
-        for _ in range(24)
-    ]
-    exact, ours = (
-        np.mean([healpy.anafast(m)[24:].reshape(2, -1) for m in own], (0, 2))
-        for own in (exact, ours)
-    )
-    assert ours == pytest.approx(exact, rel=0.05)
+    fine = (healpy.synfast(power, 256, lmax=383) for _ in range(12))
+    exact = np.array([healpy.ud_grade(sky, 16, order_out="NESTED") for sky in fine])
+    ours = np.array([cosmologies.pixel_means(power, 16, 0.02, 0.3, rng) for _ in range(24)])
+    neighbours = healpy.get_all_neighbours(16, np.arange(3072), nest=True)
+    for others in neighbours[::2], neighbours[1::2]:  # Across edges, and across corners.
+        expected, found = (
+            np.mean((maps[:, others] - maps[:, None])[:, others >= 0] ** 2)
+            for maps in (exact, ours)
+        )
+        assert found == pytest.approx(expected, rel=0.025)
 
 
 def test_masks_cover_all_areas_and_places():
