@@ -29,6 +29,10 @@ def inputs(name):
         kappa[1, sphere.lat > -30] = np.nan
         given = {"kappa": kappa, "redshift": [[0.8], [0.9]], "galaxies": [[10], [20]]}
         return {key: np.float32(own) for key, own in given.items()}
+    elif name == "shapes_modelnet40":
+        meshes = [samples.furniture()[label] for label in ("chair", "table")]
+        clouds = [_points_on(mesh, rng) for mesh in meshes]
+        values = [ds.io.project_cloud(points, ds.Healpix(8)) for points in clouds]
     elif name.startswith("shapes"):
         meshes = [samples.furniture()[label] for label in ("chair", "table")]
         values = [
@@ -47,6 +51,11 @@ def inputs(name):
     else:
         values = [synthetic.simulate([n, 9])[0] for n in range(2)]
     return np.array(values, np.float32)
+
+
+def _points_on(mesh, rng):
+    faces = rng.choice(len(mesh.faces), 1024, p=mesh.area_faces / mesh.area)
+    return np.einsum("pc,pcx->px", rng.dirichlet([1, 1, 1], 1024), mesh.triangles[faces])
 
 
 def named_inputs(name):

@@ -20,6 +20,7 @@ NAMES = [
     "ghcn_day_from_temperature",
     "ghcn_tmax",
     "shapes_modelnet10",
+    "shapes_modelnet40",
 ]
 PINNED = ROOT / "tests" / "data" / "pinned_outputs.json"
 
