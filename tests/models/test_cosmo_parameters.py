@@ -13,7 +13,7 @@ from deepsphere_tf.models.cosmo import surveys
 from deepsphere_tf.models.cosmo.summaries import summaries
 
 
-def test_pixels_are_as_rough_as_averages_over_a_much_finer_sky():
+def test_pixels_have_the_power_and_roughness_of_averages_over_a_much_finer_sky():
     power, rng = 1e-7 * (np.arange(384) + 5.0) ** -1.1, np.random.default_rng(0)
     np.random.seed(0)
     fine = (healpy.synfast(power, 256, lmax=383) for _ in range(12))
@@ -26,6 +26,11 @@ def test_pixels_are_as_rough_as_averages_over_a_much_finer_sky():
             for maps in (exact, ours)
         )
         assert found == pytest.approx(expected, rel=0.025)
+    expected, found = (
+        np.mean([healpy.anafast(m)[24:].reshape(2, -1) for m in rings], (0, 2))
+        for rings in (healpy.reorder(exact, n2r=True), healpy.reorder(ours, n2r=True))
+    )
+    assert found == pytest.approx(expected, rel=0.05)
 
 
 def test_masks_cover_all_areas_and_places():
