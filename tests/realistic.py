@@ -8,6 +8,7 @@ import samples
 
 import deepsphere_tf as ds
 from deepsphere_tf.datasets.cam5 import synthetic
+from deepsphere_tf.io._meshes import points_of
 
 
 @functools.cache
@@ -29,15 +30,14 @@ def inputs(name):
         kappa[1, sphere.lat > -30] = np.nan
         given = {"kappa": kappa, "redshift": [[0.8], [0.9]], "galaxies": [[10], [20]]}
         return {key: np.float32(own) for key, own in given.items()}
-    elif name == "shapes_modelnet40":
-        meshes = [samples.furniture()[label] for label in ("chair", "table")]
-        clouds = [_points_on(mesh, rng) for mesh in meshes]
-        values = [ds.io.project_cloud(points, ds.Healpix(8)) for points in clouds]
     elif name.startswith("shapes"):
-        meshes = [samples.furniture()[label] for label in ("chair", "table")]
+        furniture = samples.furniture()
+        meshes = [(furniture[own].vertices, furniture[own].faces) for own in ("chair", "table")]
         values = [
-            ds.io.project_mesh((m.vertices, m.faces), ds.Healpix(32), shift=(0.01, 0.02, 0.03))
-            for m in meshes
+            ds.io.project_cloud(points_of(mesh, 1024), ds.Healpix(8))
+            if name == "shapes_modelnet40"
+            else ds.io.project_mesh(mesh, ds.Healpix(32), shift=(0.01, 0.02, 0.03))
+            for mesh in meshes
         ]
     elif name.startswith("cosmo"):
         values = rng.normal(0, 0.0097, (2, 65536, 1)) + np.repeat(
@@ -51,11 +51,6 @@ def inputs(name):
     else:
         values = [synthetic.simulate([n, 9])[0] for n in range(2)]
     return np.array(values, np.float32)
-
-
-def _points_on(mesh, rng):
-    faces = rng.choice(len(mesh.faces), 1024, p=mesh.area_faces / mesh.area)
-    return np.einsum("pc,pcx->px", rng.dirichlet([1, 1, 1], 1024), mesh.triangles[faces])
 
 
 def named_inputs(name):
