@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from deepsphere_tf.graphs import _threads
 from deepsphere_tf.graphs._rings import nearest_by_symmetry
 from deepsphere_tf.samplings import Healpix, Sampling
 
@@ -21,14 +22,17 @@ def squared_lengths(sampling: Sampling, k: int) -> sparse.csr_matrix:
     edges = chosen + chosen.T
     del chosen
     edges.sort_indices()
-    lengths = np.zeros(edges.nnz)
-    step = max(1, _BLOCK // (k + 1))
-    for axis in np.ascontiguousarray(sampling.xyz.T):
-        for start in range(0, sampling.size, step):
-            bounds = edges.indptr[start : start + step + 1]
-            span = slice(bounds[0], bounds[-1])
-            origin = np.repeat(axis[start : start + step], np.diff(bounds))
-            lengths[span] += (axis[edges.indices[span]] - origin) ** 2
+    lengths, xyz = np.empty(edges.nnz), sampling.xyz
+
+    def measure(rows: slice) -> None:
+        bounds = edges.indptr[rows.start : rows.stop + 1]
+        span = slice(bounds[0], bounds[-1])
+        chords = xyz.take(edges.indices[span], axis=0)
+        chords -= np.repeat(xyz[rows], np.diff(bounds), axis=0)
+        x, y, z = np.square(chords, out=chords).T
+        lengths[span] = x + y + z
+
+    _threads.each(measure, _threads.runs(sampling.size))
     return sparse.csr_matrix((lengths, edges.indices, edges.indptr), shape=edges.shape)
 
 

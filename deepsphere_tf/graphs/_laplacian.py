@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
+from deepsphere_tf.graphs import _threads
 from deepsphere_tf.graphs._edges import SAME_POSITION
 
 _LANCZOS_STEPS = 50
@@ -43,20 +44,53 @@ def eigenvalue_bound(matrix: sparse.csr_matrix, xyz: np.ndarray, normalized: boo
     certain = 2.0 if normalized else 2 * matrix.diagonal().max()
     if certain < 1e-150:
         return 1.0
-    # Noise that is a function of position. The index sets apart points that share a position.
-    vector = np.sin(np.round(xyz, 9) @ [1.2989e6, 7.8233e6, 3.7719e6])
-    vector += 1e-9 * np.cos(np.arange(len(xyz)) ** 1.5)
-    vector /= np.linalg.norm(vector)
-    previous, step = np.zeros_like(vector), 0.0
+    share = _largest_ritz_value(matrix, _noise(xyz), certain)
+    return float(min(certain, float(f"{_MARGIN * share * certain:.3e}"))) or 1.0  # Without edges.
+
+
+def _noise(xyz: np.ndarray) -> np.ndarray:
+    """A function of position. The index sets apart points that share a position."""
+
+    def of(rows: slice) -> np.ndarray:
+        noise = np.sin(np.round(xyz[rows], 9) @ [1.2989e6, 7.8233e6, 3.7719e6])
+        return noise + 1e-9 * np.cos(np.arange(rows.start, rows.stop) ** 1.5)
+
+    return np.concatenate(_threads.each(of, _threads.runs(len(xyz))))
+
+
+def _largest_ritz_value(matrix: sparse.csr_matrix, vector: np.ndarray, unit: float) -> float:
+    """Lanczos's method. Each image takes the place of the vector before last."""
+    runs = _threads.runs(len(vector))
+    parts = [(rows, _view(matrix, rows)) for rows in runs]
+    image, length, back = np.zeros_like(vector), float(np.linalg.norm(vector)), 0.0
     diagonal, off_diagonal = [], []
+
+    def multiply(part: tuple[slice, sparse.csr_matrix]) -> float:
+        rows, block = part
+        image[rows] = block @ vector * (1 / unit / length) - back * image[rows]
+        return np.einsum("i,i", vector[rows], image[rows])
+
+    def orthogonalise(rows: slice) -> float:
+        image[rows] -= diagonal[-1] / length * vector[rows]
+        return np.einsum("i,i", image[rows], image[rows])
+
     for _ in range(_LANCZOS_STEPS):
-        image = matrix @ vector / certain - step * previous
-        diagonal.append(vector @ image)
-        image -= diagonal[-1] * vector
-        step = float(np.linalg.norm(image))
+        diagonal.append(sum(_threads.each(multiply, parts)) / length)
+        step = sum(_threads.each(orthogonalise, runs)) ** 0.5
         if step < 1e-14:
             break
         off_diagonal.append(step)
-        previous, vector = vector, image / step
-    share = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[: len(diagonal) - 1])[-1]
-    return float(min(certain, float(f"{_MARGIN * share * certain:.3e}"))) or 1.0  # Without edges.
+        image, vector, length, back = vector, image, step, step / length
+    return linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[: len(diagonal) - 1])[-1]
+
+
+def _view(matrix: sparse.csr_matrix, rows: slice) -> sparse.csr_matrix:
+    """Slicing would copy the entries, and so would the constructor."""
+    bounds = matrix.indptr[rows.start : rows.stop + 1]
+    span, view = slice(bounds[0], bounds[-1]), sparse.csr_matrix((len(bounds) - 1, matrix.shape[1]))
+    view.data, view.indices, view.indptr = (
+        matrix.data[span],
+        matrix.indices[span],
+        bounds - bounds[0],
+    )
+    return view

@@ -90,6 +90,14 @@ def test_eigenvalue_bound_is_tight(sampling):
     assert largest <= graph.max_eigenvalue <= 1.03 * largest
 
 
+def test_a_graph_that_is_built_in_several_runs_of_rows():
+    assert ds.Graph(ds.Healpix(128)).max_eigenvalue == 2.591  # As in 0.1.0: checkpoints need it.
+    points = random_points(70_001)
+    edges = ds.graphs.squared_lengths(points, 3).tocoo()
+    chords = np.linalg.norm(points.xyz[edges.row] - points.xyz[edges.col], axis=1)
+    np.testing.assert_allclose(edges.data, chords**2)
+
+
 @pytest.mark.parametrize("sampling", SAMPLINGS.values(), ids=SAMPLINGS)
 def test_config_resolves_every_default_and_shares_the_matrix(sampling):
     graph = ds.Graph(sampling, 6)
