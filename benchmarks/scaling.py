@@ -10,39 +10,57 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from turns import peak_gigabytes, seconds
 
+if TYPE_CHECKING:
+    import deepsphere_tf as ds
+
 NSIDES = (32, 64, 128, 256, 512, 1024)
 
 
-def measure(kind: str, nside: int, k: int, recompute: bool = False) -> dict[str, object]:
-    """`train` takes 8 patches of a twelfth of the sky, and `infer` one whole sky."""
+def sampling_for(kind: str, nside: int) -> "ds.Sampling":
+    import deepsphere_tf as ds
+
+    patch = ds.Healpix(nside, pixels=None if kind == "infer" else np.arange(nside**2))
+    if kind != "hubs":
+        return patch
+    piled = np.arange(patch.size)
+    piled[::4] -= piled[::4] % 2048
+    return ds.Points(lat=patch.lat[piled], lon=patch.lon[piled])
+
+
+def measure(kind: str, nside: int, k: int, option: str = "") -> dict[str, object]:
+    """`train` takes 8 patches of a twelfth of the sky, and `infer` one whole sky.
+
+    `hubs` trains with a quarter of the points in piles of 512, where a few have that many edges.
+    """
     from keras_worker import keras_steps
 
-    import deepsphere_tf as ds
     from deepsphere_tf.networks import classifier
 
-    sampling = ds.Healpix(nside, pixels=np.arange(nside**2) if kind == "train" else None)
     idle, start = peak_gigabytes(), time.perf_counter()
-    options = {"order": 4, "head": "convolution", "k": k, "recompute": recompute}
+    sampling = sampling_for(kind, nside)
+    options = {"order": 4, "head": "convolution", "k": k, "recompute": option == "recompute"}
     model = classifier(sampling, 1, 2, (16, 32, 64, 64, 64), **options)
     for layer in model.layers:
         if hasattr(layer, "graph"):
             layer.operator()
     graphs = time.perf_counter() - start
-    step = keras_steps(model, 8 if kind == "train" else 1)[kind]
-    step()
+    steps = keras_steps(model, 1 if kind == "infer" else 8, xla=option == "xla")
+    step = steps.get(kind, steps["train"])
     return {
         "kind": kind,
         "nside": nside,
         "pixels": sampling.size,
         "k": k,
-        "recompute": recompute,
+        "option": option,
         "graphs (s)": graphs,
+        "first step (s)": seconds(step),
         "step (s)": statistics.median(seconds(step) for _ in range(3)),
         "peak (GB)": peak_gigabytes(),
         "above idle (GB)": peak_gigabytes() - idle,
@@ -82,7 +100,9 @@ def main() -> None:
     nsides = [nside for nside in NSIDES if nside <= arguments.max_nside]
     cases = [("train", nside, 20) for nside in nsides] + [("train", nsides[-1], k) for k in (8, 40)]
     cases += [("infer", nside, 8) for nside in nsides] + [("infer", nsides[-1], 20)]
-    cases += [("train", nsides[-1], 20, True)]
+    cases += [("train", nsides[-1], 20, "recompute")]
+    for kind, k in ("train", 8), ("train", 40), ("hubs", 8):
+        cases += [(kind, min(256, nsides[-1]), k, option) for option in ("", "xla")]
     rows = []
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
@@ -96,7 +116,7 @@ def main() -> None:
                 end="",
                 flush=True,
             )
-    draw(pd.DataFrame(rows).query("not recompute"), arguments.plot)
+    draw(pd.DataFrame(rows).query("option == ''"), arguments.plot)
 
 
 if __name__ == "__main__":
