@@ -16,6 +16,11 @@ TEXTS = {
     "decimal commas": "1,5;-2;0,03\n4;5,25;6\n-7;8;0\n",
     "a header": '"id", "z", "y", "x"\n0, .03, -2, 1.5\n1, 6, 5.25, 4\n2, 0, 8, -7\n',
     "CloudCompare": "//X Y Z\n3\n1.5 -2 0.03\n4 5.25 6\n-7 8 0\n",
+    "NumPy's header": "# id x y z\n0 1.5 -2 .03\n1 4 5.25 6\n2 -7 8 0\n",
+    "units and spaces": "My id,X (m),Y (m),Z (m)\n7,1.5,-2,.03\n8,4,5.25,6\n9,-7,8,0",
+    "a surveyor's": "Point;Easting;Northing;Elevation\n1;1.5;-2;.03\n2;4;5.25;6\n3;-7;8;0\n",
+    "pandas": ",0,1,2\n0,1.5,-2,.03\n1,4,5.25,6\n2,-7,8,0\n",
+    "pandas without an index": "0,1,2\n1.5,-2,.03\n4,5.25,6\n-7,8,0\n",
     "a title and gaps": "My scan\nnan nan nan\n1.5\t-2\t.03\n\n4\t5.25\t6\n-7\t8\t0\n",
 }
 
@@ -39,6 +44,9 @@ def test_text_as_people_write_it(name, tmp_path):
         ("1 2 3\n4 inf 6\n5 x 7", "line 3"),
         ("1 2 3\n1 2 3\n", "several places"),
         ("", "several places"),
+        ("id a b c\n0 1 2 3\n1 4 5 7\n", "name x, y and z"),
+        ("".join(f"{n} 1 2 {n * n}\n" for n in range(30)), "counts the rows"),
+        (("1.5 2 " * 100 + "\n") * 3, "a line for each point"),
     ],
 )
 def test_broken_text_is_named(text, cause, tmp_path):
@@ -81,6 +89,12 @@ def test_shells_hold_the_surface_whatever_its_density():
         ball[:, 29].sum() < 0.05 * ball[:, 28].sum() and flat[:, 17].sum() > 0.8 * flat[:, 16].sum()
     )
     assert not flat[abs(SPHERE.lat) > 15, :-1].any()
+
+
+def test_a_scan_that_is_denser_on_one_side_keeps_its_centre():
+    ball = on_sphere(100_000)
+    uneven = ball[(ball[:, 0] > 0) | (np.arange(len(ball)) % 4 == 0)]
+    assert ds.io.project_cloud(uneven, SPHERE)[:, -1].min() > 0.8  # 0.54 about the points' mean.
 
 
 def test_units_order_and_position_do_not_matter_and_a_turn_turns_the_maps():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from deepsphere_tf._support import whole_number
 from deepsphere_tf.io._meshes._clouds import checked_cloud
@@ -28,9 +29,10 @@ def project_cloud(
     shells: int = SHELLS,
     seed: int = 0,
 ) -> np.ndarray:
-    """Spread the surface that points lie on over concentric shells, whatever their density.
+    """Spread the surface that points lie on over concentric shells.
 
-    The cloud is centred and scaled to radius 1. Of more than 1,024 points, so many are drawn.
+    The cloud is centred and scaled to radius 1. Of more than 1,024 points, so many are drawn,
+    evenly by area.
 
     Args:
         points: `(n, 3)`, as `read_cloud` returns them.
@@ -64,9 +66,21 @@ def project_cloud(
 
 def _normalised(points: np.ndarray, seed: int) -> np.ndarray:
     if len(points) > POINTS:
-        points = checked_cloud(np.random.default_rng(seed).choice(points, POINTS, replace=False))
-    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+        points = checked_cloud(_drawn_evenly(points, np.random.default_rng(seed)))
+    points = _in_unit_cube(points)
     return points - points.mean(axis=0)
+
+
+def _in_unit_cube(points: np.ndarray) -> np.ndarray:
+    return (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+
+
+def _drawn_evenly(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """By the area around each, or else a scan's dense side would pull the centre over."""
+    some = rng.choice(_in_unit_cube(points), min(len(points), 8 * POINTS), replace=False)
+    areas = KDTree(some).query(some, [9])[0][:, 0] ** 2 + 1e-12
+    areas = np.minimum(areas, np.quantile(areas, 0.98))  # Stray points stand for no surface.
+    return rng.choice(some, POINTS, replace=False, p=areas / areas.sum())
 
 
 def _properties(cloud: np.ndarray, outwards: np.ndarray) -> np.ndarray:
