@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from pathlib import Path
 from typing import Any
 
 import healpy
+import keras
 import numpy as np
 
 import deepsphere_tf as ds
@@ -16,7 +18,8 @@ from deepsphere_tf.models.cosmo import skies, surveys
 from deepsphere_tf.tasks import Request
 
 READING = ("mask", "mask_column", "mask_hdu", "ordering", "column", "hdu", "frame", "nside")
-_LEAST_COVERAGE = 0.7  # Of a pixel, by the finer ones of a map.
+_LEAST_COVERAGE = 0.7  # Of a pixel by the finer ones of a map, over what is typical.
+_STRANGEST = 2.5  # Under one in a thousand of the training maps have summaries so far out.
 
 
 def survey_of(request: Request) -> dict[str, float]:
@@ -34,27 +37,42 @@ def survey_of(request: Request) -> dict[str, float]:
     return found
 
 
+def added_noise(request: Request) -> float:
+    given = request.options.get("noise", 0)
+    with contextlib.suppress(ValueError):
+        if 0 <= float(given) < math.inf:
+            return float(given)
+    raise ValueError(f"Expected --noise to be a number of at least 0. Received {given}.")
+
+
 def answer(path: Path, request: Request) -> dict[str, Any]:
     survey, size = survey_of(request), request.model.input["kappa"].shape[1]
     sphere = ds.Healpix(math.isqrt(size // 12))
     options = {name: own for name, own in request.options.items() if name in READING}
-    totals, coverage = _averaged(path, *skies.read_sky(path, options), sphere.nside)
-    if not (seen := coverage >= _LEAST_COVERAGE).any():
-        raise ValueError(
-            f"{path}: no pixel at nside {sphere.nside} is {_LEAST_COVERAGE:.0%} observed."
-        )
+    values, sky = skies.read_sky(path, options)
+    totals, coverage = _averaged(path, _without_filling(path, values), sky, sphere.nside)
+    if not coverage.any():
+        raise ValueError(f"{path}: no pixel is observed.")
+    seen = coverage >= _LEAST_COVERAGE * np.median(coverage[coverage > 0])
     kappa = totals / np.where(seen, coverage, np.nan)
     # A pixel that is partly masked has fewer galaxies.
     told = survey | {"galaxies": survey["galaxies"] / np.mean(1 / coverage[seen])}
     noise = surveys.noise_std(told["galaxies"], size)
-    kappa += np.random.default_rng(0).normal(
-        0, float(request.options.get("noise", 0)) * noise, size
-    )
+    kappa += np.random.default_rng(0).normal(0, added_noise(request) * noise, size)
     inputs = {name: np.array([[value]], np.float32) for name, value in told.items()}
     inputs["kappa"] = (kappa - np.nanmean(kappa)).astype(np.float32)[None, :, None]
-    outputs, names = request.model.predict_on_batch(inputs)[0], request.metadata["parameters"]
+    (outputs,), white = _with_whitened_summaries(request.model).predict_on_batch(inputs)
+    names = request.metadata["parameters"]
     estimates = dict(zip(names, outputs[:, 0], strict=True))
-    for doubt in _doubts(kappa, noise, survey | estimates, request.metadata["ranges"]):
+    doubts = _doubts(kappa, noise, survey | estimates, request.metadata["ranges"])
+    if np.median(coverage[seen]) < 0.5:
+        doubts.append("most of each pixel is unobserved, which adds power to the rest.")
+    if np.sqrt(np.mean(white**2)) > _STRANGEST:
+        doubts.append(
+            "its statistics are unlike those in training, so the deviations are too small. "
+            "Look for outliers, a dipole, or a mask of small pieces."
+        )
+    for doubt in doubts:
         say(f"Warning: {path}: {doubt}")
     if request.plot:
         title = f"{path.name}: S8 = {outputs[2, 0]:.3f} ± {outputs[2, 1]:.3f}"
@@ -71,6 +89,24 @@ def footprint(mask: str, nside: int) -> np.ndarray:
         return np.ones(12 * nside**2, bool)
     values, sky = ds.io.read_healpix(mask, [0])
     return _averaged(Path(mask), 1.0 * (values > 0.5), sky, nside)[0] >= _LEAST_COVERAGE
+
+
+@functools.lru_cache(maxsize=1)
+def _with_whitened_summaries(model: keras.Model) -> keras.Model:
+    summaries, (_, centring, whitening, *_) = model.layers[-2].output, model.layers[-1].layers
+    return keras.Model(model.input, [model.output, whitening(centring(summaries))])
+
+
+def _without_filling(path: Path, values: np.ndarray) -> np.ndarray:
+    """Many maps have zeros where they saw nothing, or the same less their mean."""
+    known = values[np.isfinite(values)]
+    some = known[:: 1 + len(known) // 10**6]
+    levels, counts = np.unique(some, return_counts=True)
+    if len(levels) < 2 or counts.max() < max(len(some) / 1000, 10 * np.sort(counts)[-2]):
+        return values
+    filling = levels[counts.argmax()] + 0.0
+    say(f"{path}: {np.mean(known == filling):.1%} of the pixels are {filling:g}: taken for gaps.")
+    return np.where(values == filling, np.nan, values)
 
 
 def _averaged(path: Path, values: np.ndarray, sky: ds.Healpix, nside: int) -> list[np.ndarray]:
@@ -90,6 +126,8 @@ def _doubts(kappa: np.ndarray, noise: float, found: dict, ranges: dict) -> list[
     if (area := np.isfinite(kappa).mean() * surveys.WHOLE_SKY) < 0.85 * surveys.SMALLEST:
         doubts.append(f"it has {area:.0f} square degrees, outside the training range.")
     steps = np.diff(kappa.reshape(-1, 2))
+    if 2 * np.isfinite(steps).sum() < 0.7 * np.isfinite(kappa).sum():
+        doubts.append("its mask has more small holes than any in training, which lowers S8.")
     scatter = np.sqrt(np.nansum(steps**2) / max(1, 2 * np.isfinite(steps).sum()))
     if scatter < noise:
         doubts.append(

@@ -168,6 +168,7 @@ class Parameters(Task):
 
     def predict(self, request: Request) -> Any:
         observed.survey_of(request)  # A flag that is wrong would fail every file.
+        observed.added_noise(request)
         return super().predict(request)
 
     def answer(self, path: Path, request: Request) -> dict[str, Any]:

@@ -67,6 +67,30 @@ def test_a_small_run_answers_for_finer_maps_in_either_ordering(command):
     assert nested == pytest.approx(ring) and "redshift is 1.5, outside" in err
     assert list(ring)[1:] == ["omega_m", "omega_m_std", "sigma_8", "sigma_8_std", "s8", "s8_std"]
     assert "no --galaxies" in command(*words, "--redshift", "1", status=1)[1]
+    survey = ["--redshift", "1", "--galaxies", "10"]
+    assert "Expected --noise" in command(*words, *survey, "--noise", "nan", status=1)[1]
+
+
+@pytest.mark.slow
+def test_gaps_in_any_form_give_one_answer_and_strange_maps_a_warning(command):
+    rng = np.random.default_rng(0)
+    kappa = cosmologies.Universe(0.3, 0.8, 0.8).sky(128, rng).ravel()
+    fine = np.repeat(kappa, 16) + rng.normal(0, surveys.noise_std(10, 12 * 512**2), 16 * len(kappa))
+    kappa, chance = fine.reshape(-1, 16).mean(axis=1), rng.random(len(fine))
+    maps = {
+        "zeros": kappa * (chance[::16] > 0.15),
+        "fine_holes": np.where(chance > 0.35, fine, np.nan),
+        "sieve": np.where(chance[::16] > 0.5, kappa, np.nan),
+        "outlier": np.r_[0.5, kappa[1:]],
+    }
+    for name, values in maps.items():
+        healpy.write_map(f"{name}.fits", values, nest=True, dtype="f4")
+    words = ["predict", "cosmo_parameters", *(f"{name}.fits" for name in maps), "--json"]
+    out, err = command(*words, "--redshift", "0.8", "--galaxies", "10")
+    for found in map(json.loads, out.splitlines()[:2]):
+        assert abs(found["s8"] - 0.8) < 3 * found["s8_std"] < 0.03
+        assert f"Warning: {found['input']}" not in err
+    assert "sieve.fits: its mask has more" in err and "outlier.fits: its statistics" in err
 
 
 @pytest.mark.slow
