@@ -19,6 +19,7 @@ from deepsphere_tf.models.ghcn.stations import StationOptions, StationTask, regr
 from deepsphere_tf.tasks import Builder, Request, Scores
 
 _DAYS_A_RADIAN = 365.25 / (2 * np.pi)
+_LEAST = {"TMAX": 0.7, "TMIN": 0.7, "PRCP": 0.55}  # About the fewest stations of a training day.
 
 
 class DayOfYear(StationTask):
@@ -108,7 +109,7 @@ class DayOfYear(StationTask):
 
     def predict(self, request: Request) -> pd.DataFrame:
         element, rows = self.options.element.upper(), []
-        for date, values in self._read(request, element):
+        for date, values in self._read(request, element, least=_LEAST[element]):
             sine, cosine = request.model.predict_on_batch(values[None])[0]
             passed = int(np.floor(np.arctan2(sine, cosine) / (2 * np.pi) * 365 + 0.5)) % 365
             guess = f"{datetime.date(2001, 1, 1) + datetime.timedelta(passed):%d %B}"

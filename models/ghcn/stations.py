@@ -66,11 +66,11 @@ class StationTask(Task):
 
     @staticmethod
     def _read(
-        request: Request, element: str, history: int = 0
+        request: Request, element: str, history: int = 0, least: float = 0
     ) -> Iterator[tuple[np.datetime64, np.ndarray]]:
         """Each date asked for, with `(stations, days)` values: its own, or those of its `history`.
 
-        Dates without any value are left out.
+        Dates without any value are left out. Under the share `least` of the stations, it warns.
         """
         if "start" not in request.options:
             raise ValueError("Expected --start DATE, the first day to answer for.")
@@ -89,14 +89,20 @@ class StationTask(Task):
         _match(found.reporting(), stations, element)
         asked = int((end - start).astype(int)) + 1
         windows = found.windows(element, stations, slice(before, before + asked), before)
-        answered = 0
+        answered, sparse = 0, 0
         for date, values in track(windows, "Predicting"):
             if np.isfinite(values).any():
                 answered += 1
+                sparse += np.isfinite(values).any(axis=1).mean() < least
                 yield date + lead, values
         needed = f"{element} in the {history} days before" if history else element
         if not answered:
             raise ValueError(f"The files have no {needed} for any date from {start} to {end}.")
+        if sparse:
+            say(
+                f"Warning: on {sparse} of the dates, under {least:.0%} of the model's stations "
+                "report. It was not trained on so few, and those answers mean little."
+            )
         if answered < asked:
             say(f"{asked - answered} of the {asked} dates have no {needed}, and get no answer.")
 

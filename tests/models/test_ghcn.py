@@ -102,6 +102,13 @@ def test_published_forecast_matches_stations_by_id(command, tmp_path):
     assert abs(expected - np.nanmean(history[0, chosen], axis=1)).max() < 8
 
 
+def test_a_day_from_a_few_stations_comes_with_a_warning(command, tmp_path):
+    station = ds.models.metadata("ghcn_day_from_temperature")["stations"][0]
+    (tmp_path / "a.csv").write_text(samples.long_csv(station, FIRST))
+    _, err = command("predict", "ghcn_day_from_temperature", "a.csv", "--start", "2018-08-02")
+    assert "on 1 of the dates, under 70%" in err
+
+
 def test_a_repeated_forecast_goes_on_past_a_bad_file_and_its_own_answers(command, tmp_path):
     good, bad = ds.models.metadata("ghcn_tmax")["stations"][:2]
     (folder := tmp_path / "in").mkdir()
