@@ -37,9 +37,3 @@ def mirrored(values: tf.Tensor, layout: maps.Layout) -> tf.Tensor:
 
 def _is(pattern: str, name: str) -> int:
     return int(bool(re.fullmatch(pattern, name, re.IGNORECASE)))
-
-
-def blended(inputs: tf.Tensor, targets: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:
-    """Each example of a batch with up to half of another. Linear dynamics stay true."""
-    share = tf.random.stateless_uniform((tf.shape(inputs)[0], 1, 1), seed, maxval=0.5)
-    return [x + share * (tf.roll(x, 1, axis=0) - x) for x in (inputs, targets)]

@@ -14,6 +14,7 @@ from deepsphere_tf.tasks._jobs import evaluate, train
 from deepsphere_tf.tasks._mesh_builder import MeshBuilder as MeshBuilder
 from deepsphere_tf.tasks._mesh_builder import MeshConfig as MeshConfig
 from deepsphere_tf.tasks._mesh_views import Shape as Shape
+from deepsphere_tf.tasks._pipeline import blended as blended
 from deepsphere_tf.tasks._predicting import predict
 from deepsphere_tf.tasks._predicting import show_answers as show_answers
 from deepsphere_tf.tasks._request import Request

@@ -37,6 +37,15 @@ def with_pairs(
     return examples.enumerate().map(with_pair, num_parallel_calls=os.cpu_count())
 
 
+def blended(inputs: tf.Tensor, targets: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:
+    """Each example of a batch with up to half of another, in its input and its target alike."""
+    share = tf.random.stateless_uniform(tf.shape(inputs)[:1], seed, maxval=0.5)
+    return [
+        x + tf.reshape(share, [-1] + [1] * (x.shape.rank - 1)) * (tf.roll(x, 1, axis=0) - x)
+        for x in (inputs, targets)
+    ]
+
+
 def batched(stream: tf.data.Dataset, size: int, training: bool) -> tf.data.Dataset:
     options = tf.data.Options()
     # The tuner sleeps ever longer, and the end of an epoch would wait for it to wake.

@@ -12,6 +12,7 @@ import tensorflow as tf
 from scipy.spatial.transform import Rotation
 
 import deepsphere_tf as ds
+from deepsphere_tf._support import say
 from deepsphere_tf.io import meshes
 from deepsphere_tf.models.shapes.task import Shapes
 from deepsphere_tf.tasks import Builder
@@ -36,6 +37,8 @@ class Clouds(Shapes):
         """Each axis of a training cloud is scaled by up to this share."""
         triplet_weight: float = 1.0
         label_smoothing: float = 0.1
+        blended: float = 0.0
+        """The share of the epochs in which each cloud's maps are blended with another's."""
 
     options: Any
     suffixes = meshes.CLOUD_SUFFIXES
@@ -67,6 +70,25 @@ class Clouds(Shapes):
         maps.set_shape((sphere.size, len(meshes.shell_channels(self.options.shells))))
         return maps, {"probabilities": label, "embedding": label}
 
+    def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
+        blends = epoch is not None and epoch + 1 <= self.options.blended * self.recipe.epochs
+
+        def with_shares(n: tf.Tensor, batch: tuple) -> tuple:
+            maps, targets = batch
+            shares = tf.one_hot(targets["probabilities"], data.info.features["label"].num_classes)
+            if blends:
+                seed = tf.stack([n, self.recipe.seed * self.recipe.epochs + (epoch or 0)])
+                maps, shares = ds.tasks.blended(maps, shares, seed)
+            return maps, targets | {"probabilities": shares}
+
+        return super().batches(data, split, epoch).enumerate().map(with_shares)
+
+    def compile_options(self, data: Builder) -> dict[str, Any]:
+        options, smoothing = super().compile_options(data), self.options.label_smoothing
+        options["loss"]["probabilities"] = keras.losses.CategoricalCrossentropy(False, smoothing)
+        accuracy = keras.metrics.CategoricalAccuracy("accuracy")
+        return options | {"metrics": {"probabilities": [accuracy]}}
+
     def _varied(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         thinned = rng.random() < _THINNED
         kept = rng.permutation(points)[: rng.integers(_FEWEST_POINTS if thinned else 900, 1025)]
@@ -83,6 +105,8 @@ class Clouds(Shapes):
     def _views(self, path: Path, sampling: ds.Sampling) -> np.ndarray:
         """Twelve, of other points and turned, so that neither the draw nor the grid decides."""
         points, shells = ds.io.read_cloud(path), self.options.shells
+        if (count := len(np.unique(points[:: 1 + len(points) // 1024], axis=0))) < _FEWEST_POINTS:
+            say(f"Warning: {path}: it has {count} distinct points, too few for a sound answer.")
         turns = [np.eye(3), *Rotation.random(11, rng=np.random.default_rng(0)).as_matrix()]
         return np.stack(
             [ds.io.project_cloud(points, sampling, own, shells, n) for n, own in enumerate(turns)]

@@ -134,5 +134,8 @@ def test_a_model_of_packed_clouds_takes_meshes_and_clouds_alike(command):
     command("train", "shapes_modelnet40", "--source", ".", "--data-dir", ".tfds", *settings)
     furniture["chair"].export("chair.obj")
     np.savetxt("table.xyz", 40 * furniture["table"].sample(5000)[:, ::-1])
-    out, _ = command("predict", "runs/shapes_modelnet40", "chair.obj", "table.xyz", "--json")
-    assert [json.loads(line)["label"] for line in out.splitlines()] == ["chair", "table"]
+    np.save("few.npy", furniture["table"].sample(20))
+    files = "chair.obj", "table.xyz", "few.npy"
+    out, err = command("predict", "runs/shapes_modelnet40", *files, "--json")
+    assert [json.loads(line)["label"] for line in out.splitlines()[:2]] == ["chair", "table"]
+    assert "few.npy: it has 20 distinct" in err and err.count("distinct") == 1
