@@ -44,6 +44,8 @@ def test_text_as_people_write_it(name, tmp_path):
         ("1 2 3\n4 inf 6\n5 x 7", "line 3"),
         ("1 2 3\n1 2 3\n", "several places"),
         ("", "several places"),
+        ("id,x,y\n0,1,5\n1,4,7\n", "name x, y and z"),
+        ("id,x,y,z\n0,1,5,1\n1,4,7,2\nTotal,5,12,3", "row of totals"),
         ("id a b c\n0 1 2 3\n1 4 5 7\n", "name x, y and z"),
         ("".join(f"{n} 1 2 {n * n}\n" for n in range(30)), "counts the rows"),
         (("1.5 2 " * 100 + "\n") * 3, "a line for each point"),

@@ -40,6 +40,8 @@ def parse_xyz(data: bytes) -> np.ndarray:
                 continue
             if len(cells) != width or width < 3:
                 raise ValueError(f"expected {max(3, width)} columns")
+            if cells[0].lower() in ("total", "sum", "mean", "average"):
+                raise ValueError("expected a point, and no row of totals")
             found.extend(coordinates([_or_nan(cells[n]) for n in columns]))
         except ValueError as error:
             raise at_line(number, words, error) from None
@@ -106,7 +108,7 @@ def _columns(header: list[str], width: int) -> list[int]:
         return axes
     if width > 3 and axes:
         raise ValueError(f"expected the {len(names)} columns of the header, {' '.join(header)}")
-    if width > 3 and len(names) == width:
+    if len(names) == width and (width > 3 or {*map(text.column_name, names[1:])} >= {*"xy"}):
         raise ValueError(f"expected the header to name x, y and z. It has {', '.join(names)}")
     return [0, 1, 2]
 
