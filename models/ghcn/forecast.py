@@ -103,7 +103,7 @@ class Forecast(StationTask):
 
     def predict(self, request: Request) -> pd.DataFrame:
         stations, rows = np.array(request.metadata["stations"]), []
-        for date, past in self._read(request, "TMAX", HISTORY_DAYS):
+        for date, past in self._read(request, "TMAX", HISTORY_DAYS, least=0.5):
             # A station without one reading in the five days gets no forecast.
             informed = np.isfinite(past).any(axis=1)
             answer = request.model.predict_on_batch(past[None])[0, :, 0].astype(float)

@@ -101,7 +101,7 @@ class StationTask(Task):
         if sparse:
             say(
                 f"Warning: on {sparse} of the dates, under {least:.0%} of the model's stations "
-                "report. It was not trained on so few, and those answers mean little."
+                "report. It was not trained on so few, and those answers may be far off."
             )
         if answered < asked:
             say(f"{asked - answered} of the {asked} dates have no {needed}, and get no answer.")

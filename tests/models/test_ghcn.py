@@ -92,6 +92,7 @@ def test_published_forecast_matches_stations_by_id(command, tmp_path):
         "3 of the model's 11091" in err
         and "11088 are absent" in err
         and "1 in the files are unknown" in err
+        and "under 50% of the model's stations" in err
     )
     table = pd.read_csv(tmp_path / "out.csv", index_col="station")
     assert table.columns.tolist() == ["date", "tmax"] and set(table["date"]) == {"2018-08-11"}
