@@ -39,6 +39,8 @@ class Clouds(Shapes):
         label_smoothing: float = 0.1
         blended: float = 0.0
         """The share of the epochs in which each cloud's maps are blended with another's."""
+        with_validation: bool = False
+        """Whether the validation shapes train too, for a recipe that is already chosen."""
 
     options: Any
     suffixes = meshes.CLOUD_SUFFIXES
@@ -47,6 +49,8 @@ class Clouds(Shapes):
 
     def _body(self, data: Builder, classes: int) -> keras.Model:
         own = self.options
+        if own.with_validation:
+            say("The validation shapes train too. To tune a recipe, pass --preset held_out.")
         return ds.networks.classifier(
             ds.Graph(ds.Healpix(own.nside), own.k, "fitted"),
             len(meshes.shell_channels(own.shells)),
@@ -69,6 +73,14 @@ class Clouds(Shapes):
         maps = tf.numpy_function(view, [example["points"], seed], tf.float32, stateful=False)
         maps.set_shape((sphere.size, len(meshes.shell_channels(self.options.shells))))
         return maps, {"probabilities": label, "embedding": label}
+
+    def examples_with_pairs(
+        self, data: Builder, split: str, epoch: int | None = None
+    ) -> tf.data.Dataset:
+        pairs = super().examples_with_pairs(data, split, epoch)
+        if epoch is None or not self.options.with_validation:
+            return pairs
+        return pairs.concatenate(super().examples_with_pairs(data, "validation", epoch))
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
         blends = epoch is not None and epoch + 1 <= self.options.blended * self.recipe.epochs
