@@ -63,7 +63,8 @@ def _largest_ritz_value(matrix: sparse.csr_matrix, vector: np.ndarray, unit: flo
     runs = _threads.runs(len(vector))
     parts = [(rows, _view(matrix, rows)) for rows in runs]
     image, length, back = np.zeros_like(vector), float(np.linalg.norm(vector)), 0.0
-    diagonal, off_diagonal = [], []
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
 
     def multiply(part: tuple[slice, sparse.csr_matrix]) -> float:
         rows, block = part
