@@ -21,7 +21,7 @@ from deepsphere_tf._general._rolling import Rolling, series_by_folder
 from deepsphere_tf._support import one_of
 from deepsphere_tf.io import maps
 from deepsphere_tf.samplings import unpack
-from deepsphere_tf.tasks import Builder, Request, Rows, Scores, _pipeline
+from deepsphere_tf.tasks import Builder, Request, Rows, Scores, blended
 
 # Channels and earlier maps that only feed the next step have their errors divided by these.
 _SIDE_CHANNEL, _SIDE_MAP = 3, 2
@@ -77,12 +77,12 @@ class Forecast(Job):
         return super().examples_with_pairs(data, split, epoch)
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
-        def blended(n: tf.Tensor, batch: tuple) -> tuple:
+        def in_pairs(n: tf.Tensor, batch: tuple) -> tuple:
             seed = tf.stack([n, self.recipe.seed * self.recipe.epochs + (epoch or 0)])
-            return *_pipeline.blended(batch[0], batch[1], seed), batch[2]
+            return *blended(batch[0], batch[1], seed), batch[2]
 
         batches = super().batches(data, split, epoch)
-        return batches.enumerate().map(blended) if self._augments(epoch) else batches
+        return batches.enumerate().map(in_pairs) if self._augments(epoch) else batches
 
     def _augments(self, epoch: int | None) -> bool:
         return epoch is not None and epoch + 1 <= self.options.augmented * self.recipe.epochs
