@@ -11,6 +11,7 @@ from deepsphere_tf.io._meshes._polygons import check_count
 from deepsphere_tf.io._tables import text
 
 _GAP = re.compile(text.GAP, re.IGNORECASE)
+_TOTALS = re.compile(text.TOTALS, re.IGNORECASE)
 _AXES = (
     "xyz",
     [f"{axis}(?:[mck]?m|ft)" for axis in "xyz"],
@@ -40,7 +41,7 @@ def parse_xyz(data: bytes) -> np.ndarray:
                 continue
             if len(cells) != width or width < 3:
                 raise ValueError(f"expected {max(3, width)} columns")
-            if cells[0].lower() in ("total", "sum", "mean", "average"):
+            if _TOTALS.fullmatch(cells[0]):
                 raise ValueError("expected a point, and no row of totals")
             found.extend(coordinates([_or_nan(cells[n]) for n in columns]))
         except ValueError as error:
@@ -86,9 +87,9 @@ def _is_numbered(cells: list[str]) -> bool:
 
 def _axes(header: list[str]) -> list[int]:
     """Where x, y and z are among the cells that name a column, if it says."""
-    names = [text.column_name(cell) for cell in _named(header)]
     if _is_numbered(header):
         return [header.index(axis) for axis in "012"]
+    names = [text.column_name(cell) for cell in _named(header)]
     for spelling in _AXES:
         places = [
             [n for n, own in enumerate(names) if re.fullmatch(axis, own)] for axis in spelling
