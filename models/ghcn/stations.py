@@ -91,9 +91,9 @@ class StationTask(Task):
         windows = found.windows(element, stations, slice(before, before + asked), before)
         answered, sparse = 0, 0
         for date, values in track(windows, "Predicting"):
-            if np.isfinite(values).any():
+            if share := np.isfinite(values).any(axis=1).mean():
                 answered += 1
-                sparse += np.isfinite(values).any(axis=1).mean() < least
+                sparse += share < least
                 yield date + lead, values
         needed = f"{element} in the {history} days before" if history else element
         if not answered:
