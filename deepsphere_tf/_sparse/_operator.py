@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import sparse
 
+from deepsphere_tf._sparse._memory import side_by_side
 from deepsphere_tf._sparse._slicing import in_packets, in_slices
 from deepsphere_tf._sparse._stored import stored_indices, stored_values
 from deepsphere_tf._sparse._tracing import current_export, once_a_graph, under_xla, with_gradient
@@ -57,18 +58,17 @@ class Operator:
         if not entries.has_canonical_format:
             entries = entries.copy()
             entries.sum_duplicates()
-        entries = entries.tocoo(copy=False)
         self.shape: tuple[int, int] = entries.shape
         self.dtype = dtype
         self.symmetric = symmetric
         self.entries = max(1, entries.nnz)
         self._transpose: Operator | None = None
+        entries = entries.tocoo(copy=False)
         with tf.init_scope():
-            values = tf.constant(entries.data)
-            indices = np.stack([entries.row, entries.col], axis=1)
+            values = tf.reshape(side_by_side([entries.data], dtype), [-1])
+            ends = [entries.row, entries.col]
             del entries
-            indices = tf.constant(indices)
-            self._tensor = tf.SparseTensor(tf.cast(indices, tf.int64), values, self.shape)
+            self._tensor = tf.SparseTensor(side_by_side(ends, "int64"), values, self.shape)
 
     def __call__(self, x: tf.Tensor, product: str = "auto") -> tf.Tensor:
         """The product with `(pixels, columns)`. Its gradient is a product with the transpose."""
