@@ -2,19 +2,26 @@
 
 import sys
 import tempfile
+from collections.abc import Iterable
+from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 from turns import Steps, obey, peak_gigabytes, warmed_up
-from workloads import WORKLOADS, Workload
+from workloads import WORKLOADS, Workload, as_textbook
 
 import deepsphere_tf as ds
 
 
+def random_maps(model: keras.Model, batch: int) -> tf.Tensor:
+    maps = np.random.default_rng(0).normal(size=(batch, *model.input_shape[1:]))
+    return tf.constant(maps, tf.float32)
+
+
 def keras_steps(model: keras.Model, batch: int, xla: bool = False) -> Steps:
     """A training step and an inference step on random maps."""
-    maps = tf.random.normal((batch, *model.input_shape[1:]))
+    maps = random_maps(model, batch)
     targets = tf.random.normal((batch, *model.output_shape[1:]))
     model.compile("adam", "mse", jit_compile=xla)
     train = tf.function(model.train_step, jit_compile=xla, autograph=False)
@@ -30,7 +37,7 @@ def serving_steps(model: keras.Model, batch: int, exported: bool) -> Steps:
     if exported:
         with tempfile.TemporaryDirectory() as folder:
             serve = tf.saved_model.load(str(ds.export(model, folder))).signatures["serving_default"]
-    maps = tf.random.normal((batch, *model.input_shape[1:]))
+    maps = random_maps(model, batch)
     steps = {
         kind: lambda given=given: serve(given)["outputs"].numpy()
         for kind, given in {"serve": maps, "serve_one": maps[:1]}.items()
@@ -40,33 +47,39 @@ def serving_steps(model: keras.Model, batch: int, exported: bool) -> Steps:
     return steps
 
 
-def errors(model: keras.Model, workload: Workload, xla: bool) -> dict[str, float]:
-    """Of the outputs and the gradients in training, against float64 on the CPU."""
-    maps = np.random.default_rng(0).normal(size=(2, *model.input_shape[1:]))
+def errors(model: keras.Model, steps: Steps, workload: Workload, xla: bool) -> dict[str, float]:
+    """The worst of the answers and of the weights' gradients, against the baseline in float64."""
+    maps = random_maps(model, 2)  # Those that each step's batch begins with.
 
-    def results(own: keras.Model) -> list[tf.Tensor]:
+    def in_training(own: keras.Model) -> list[tf.Tensor]:
         with tf.GradientTape() as tape:
-            outputs = own(tf.constant(maps, own.input.dtype), training=True)
+            outputs = own(tf.cast(maps, own.input.dtype), training=True)
             loss = tf.sin(outputs)
-        gradients = tape.gradient(loss, own.trainable_weights)
-        return [outputs, tf.concat([tf.reshape(x, [-1]) for x in gradients], 0)]
+        return [outputs, *tape.gradient(loss, own.trainable_weights)]
 
-    found = tf.function(lambda: results(model), jit_compile=xla, autograph=False)()
     with tf.device("CPU"):
         keras.config.set_dtype_policy("float64")
-        exact = workload.model("networks")
-        exact.set_weights(model.get_weights())
-        right = results(exact)
+        exact = workload.model("baseline")
+        exact.set_weights([np.asarray(as_textbook(own)) for own in model.get_weights()])
+        answer = exact(tf.cast(maps[:1], tf.float64))
+        right, *right_gradients = in_training(exact)
+    answers = [(step()[:1], answer) for kind, step in steps.items() if kind != "train"]
+    # A GPU's ten-bit products would change too often which child is pooled.
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    found, *gradients = tf.function(lambda: in_training(model), jit_compile=xla, autograph=False)()
     return {
-        name: float(np.linalg.norm(ours.numpy() - theirs.numpy()) / np.linalg.norm(theirs))
-        for name, ours, theirs in zip(["outputs", "gradients"], found, right, strict=True)
+        "outputs": worst([*answers, (found, right)]),
+        "gradients": worst(zip(map(as_textbook, gradients), right_gradients, strict=True)),
     }
+
+
+def worst(pairs: Iterable[tuple[Any, Any]]) -> float:
+    each = [np.linalg.norm(np.subtract(own, right)) / np.linalg.norm(right) for own, right in pairs]
+    return float(np.max(each))  # Unlike Python's, it keeps NaN.
 
 
 def prepare() -> tuple[Steps, dict[str, float]]:
     name, (style, _, xla), on_gpu = sys.argv[1], sys.argv[2].partition("+"), sys.argv[3] == "gpu"
-    if on_gpu and not tf.config.list_physical_devices("GPU"):
-        sys.exit("TensorFlow finds no GPU.")
     workload, models = WORKLOADS[name], []
 
     def build() -> Steps:
@@ -82,9 +95,11 @@ def prepare() -> tuple[Steps, dict[str, float]]:
     if not xla:
         steps |= serving_steps(models[0], workload.batch, exported=style in ("plain", "networks"))
     if style == "networks":
-        figures |= errors(models[0], workload, bool(xla))
+        figures |= errors(models[0], steps, workload, bool(xla))
     return steps, figures
 
 
 if __name__ == "__main__":
+    if sys.argv[3] == "gpu" and not tf.config.list_physical_devices("GPU"):
+        sys.exit("TensorFlow finds no GPU.")
     obey(prepare)

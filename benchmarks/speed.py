@@ -6,6 +6,7 @@ The models take turns, one step at a time. Run it on an idle machine.
 import argparse
 import os
 import platform
+import shutil
 import sys
 import tempfile
 from importlib import metadata
@@ -18,6 +19,7 @@ import deepsphere_tf as ds
 from deepsphere_tf.graphs import squared_lengths
 
 HERE = Path(__file__).parent
+WORKLOADS = ["shapes", "cosmo", "stations", "unet"]
 STYLES = ["baseline", "plain", "networks", "networks+xla", "conv2d"]
 PEERS = ["disco", "pyg"]
 COLUMNS = {
@@ -61,14 +63,27 @@ def row(own: dict, reference: dict) -> str:
     return " | ".join([*cells, f"{own['peak']:.1f} GB", f"{own['first']:.1f} s"])
 
 
-def main() -> None:
+def parsed() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="+", default=["shapes", "cosmo", "stations", "unet"])
-    parser.add_argument("--styles", nargs="+", default=STYLES, help="the first is the reference")
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=WORKLOADS)
+    parser.add_argument(
+        "--styles", nargs="+", choices=STYLES, default=STYLES, help="the first is the reference"
+    )
     parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--peers", help="a python that has torch-harmonics and torch-geometric")
     arguments = parser.parse_args()
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1.")
+    if arguments.peers and not shutil.which(arguments.peers):
+        parser.error(f"--peers: {arguments.peers} is no program.")
+    if arguments.styles[0] == "conv2d" and arguments.workloads != ["shapes"]:
+        parser.error("conv2d runs on shapes alone, so it is no reference for other workloads.")
+    return arguments
+
+
+def main() -> None:
+    arguments = parsed()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # The workers share one.
     if arguments.device == "cpu":
@@ -89,7 +104,7 @@ def main() -> None:
                 checks.append(
                     f"{name}, {style}, {part}: {own[part]:.0e}{'' if right else ' WRONG'}"
                 )
-    print("\nRelative errors against float64 on the CPU:", *checks, sep="\n")
+    print("\nWorst relative errors against the baseline in float64 on the CPU:", *checks, sep="\n")
     sys.exit(not passed)
 
 

@@ -37,7 +37,8 @@ def obey(prepare: Callable[[], tuple[Steps, dict[str, float]]]) -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # What a library prints is no answer.
     print(json.dumps("imported"), file=answers)
-    input()
+    if not sys.stdin.readline():
+        return  # Another worker has failed.
     steps, figures = prepare()
     print(json.dumps({**figures, "steps": list(steps)}), file=answers)
     for line in sys.stdin:

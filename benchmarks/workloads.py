@@ -15,19 +15,21 @@ import deepsphere_tf as ds
 class TextbookConv(keras.layers.Layer):
     """How the published TensorFlow implementations convolve."""
 
-    def __init__(self, graph: ds.Graph, filters: int, order: int) -> None:
+    def __init__(self, graph: ds.Graph, filters: int, order: int, use_bias: bool = False) -> None:
         super().__init__()
-        self.filters, self.terms = filters, order + 1
+        self.filters, self.terms, self.use_bias = filters, order + 1, use_bias
         rescaled = (
             2 / graph.max_eigenvalue * graph.laplacian - sparse.identity(graph.sampling.size)
         ).tocoo()
         indices = np.stack([rescaled.row, rescaled.col], axis=1)
         self.laplacian = tf.sparse.reorder(
-            tf.SparseTensor(indices, rescaled.data.astype("float32"), rescaled.shape)
+            tf.SparseTensor(indices, rescaled.data.astype(self.dtype), rescaled.shape)
         )
 
     def build(self, shape: tuple[int, ...]) -> None:
         self.kernel = self.add_weight((shape[2] * self.terms, self.filters))
+        if self.use_bias:
+            self.bias = self.add_weight((self.filters,), "zeros")
 
     def call(self, maps: tf.Tensor) -> tf.Tensor:
         _, pixels, channels = maps.shape
@@ -37,7 +39,15 @@ class TextbookConv(keras.layers.Layer):
             terms.append(2 * tf.sparse.sparse_dense_matmul(self.laplacian, terms[-1]) - terms[-2])
         stacked = tf.reshape(tf.stack(terms), (self.terms, pixels, channels, -1))
         features = tf.reshape(tf.transpose(stacked, (3, 1, 2, 0)), (-1, channels * self.terms))
-        return tf.reshape(tf.matmul(features, self.kernel), (-1, pixels, self.filters))
+        y = tf.reshape(tf.matmul(features, self.kernel), (-1, pixels, self.filters))
+        return y + self.bias if self.use_bias else y
+
+
+def as_textbook(weight: tf.Tensor) -> tf.Tensor:
+    """One of our weights, or its gradient, in the layout of the baseline's."""
+    if len(weight.shape) < 3:
+        return weight
+    return tf.reshape(tf.transpose(weight, (1, 0, 2)), (-1, weight.shape[2]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,9 +99,8 @@ class Workload:
         for sampling, skip in reversed(skips):
             x = block(ds.layers.Unpool(sampling)(x), sampling, skip.shape[2])
             x = block(keras.layers.Concatenate()([x, skip]), sampling, skip.shape[2])
-        return keras.Model(
-            maps, convolution(ds.Graph(sampling, self.k), self.outputs, self.order)(x)
-        )
+        head = convolution(ds.Graph(sampling, self.k), self.outputs, self.order, use_bias=True)
+        return keras.Model(maps, head(x))
 
     def _flat(self) -> keras.Model:
         """Not spherical: 3 by 3 filters on an image with about the pixels of `shapes`."""
