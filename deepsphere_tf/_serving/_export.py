@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,7 @@ from deepsphere_tf._support import StrPath, write_json
 from deepsphere_tf.layers import find_sampling
 
 _WARM_UP = "assets.extra/tf_serving_warmup_requests"
+_INLINING = threading.Lock()  # The switch is one for all threads.
 
 
 def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None = None) -> Path:
@@ -54,7 +58,8 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
     archive = keras.export.ExportArchive()
     archive.track(served)
     with _sparse.exporting() as traced:
-        signature = tf.function(serve, autograph=False).get_concrete_function(**inputs)
+        with _inlining():
+            signature = tf.function(serve, autograph=False).get_concrete_function(**inputs)
         # Saving traces an endpoint again, and keeps both traces: so they share their body.
         endpoint = tf.function(lambda **named: signature(**named), autograph=False)
         endpoint.get_concrete_function(**inputs)
@@ -75,6 +80,18 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
             _write_warm_up(staging / _WARM_UP, inputs, sampling.size if sampling else 1)
 
         return add_version(Path(folder), write)
+
+
+@contextlib.contextmanager
+def _inlining() -> Iterator[None]:
+    """A model's own `tf.function` would keep its trace, whose matrices only a loader fills in."""
+    with _INLINING:
+        before = tf.config.functions_run_eagerly()
+        tf.config.run_functions_eagerly(True)
+        try:
+            yield
+        finally:
+            tf.config.run_functions_eagerly(before)
 
 
 def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Any]:
@@ -156,8 +173,8 @@ def _name(path: tuple, given: str, automatic: str, fallback: str) -> str:
 
 def _shapes(tensors: dict[str, Any]) -> dict[str, dict[str, Any]]:
     return {
-        name: {"shape": tensor.shape.as_list(), "dtype": tensor.dtype.name}
-        for name, tensor in tensors.items()
+        name: {"shape": x.shape.as_list() if x.shape else None, "dtype": x.dtype.name}
+        for name, x in tensors.items()
     }
 
 

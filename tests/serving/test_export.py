@@ -251,3 +251,22 @@ def test_a_free_pixel_axis_is_checked_when_the_request_comes(tmp_path):
         assert np.allclose(serve(maps=noise(2, 48, 1))[0], model(noise(2, 48, 1)), atol=1e-5)
         with pytest.raises(tf.errors.InvalidArgumentError, match=r"\[\?,48,"):
             serve(maps=noise(4, 24, 1))
+
+
+@pytest.mark.parametrize("xla", [False, True])
+def test_a_model_with_its_own_function_works_on_after_an_export(xla, tmp_path):
+    class Traced(Subclassed):
+        @tf.function(jit_compile=xla)
+        def call(self, maps):
+            return super().call(maps)
+
+    layers = ds.layers.GraphConv(ds.Graph(SPHERE), 3, 2), keras.layers.Dense(2)
+    model, maps = Traced(*layers), noise(4, SPHERE.size, 2)
+    expected = layers[1](layers[0](maps))  # Under XLA, Keras would not build them soundly.
+    model(maps)
+    for version in [ds.export(model, tmp_path) for _ in range(2)]:
+        for batch in 1, 3:
+            assert np.allclose(model(maps[:batch]), expected[:batch], atol=1e-5)
+            served = signature(version)(maps=maps[:batch])["outputs"]
+            assert np.allclose(served, expected[:batch], atol=1e-5)
+    assert not tf.config.functions_run_eagerly()
