@@ -64,14 +64,8 @@ def answer(path: Path, request: Request) -> dict[str, Any]:
     (outputs,), white = _with_whitened_summaries(request.model).predict_on_batch(inputs)
     names = request.metadata["parameters"]
     estimates = dict(zip(names, outputs[:, 0], strict=True))
-    doubts = _doubts(kappa, noise, survey | estimates, request.metadata["ranges"])
-    if np.median(coverage[seen]) < 0.5:
-        doubts.append("most of each pixel is unobserved, which adds power to the rest.")
-    if np.sqrt(np.mean(white**2)) > _STRANGEST:
-        doubts.append(
-            "its statistics are unlike those in training, so the deviations are too small. "
-            "Look for outliers, a dipole, or a mask of small pieces."
-        )
+    doubts = _outside(survey | estimates, request.metadata["ranges"])
+    doubts += _doubts(kappa, coverage[seen], noise, white)
     for doubt in doubts:
         say(f"Warning: {path}: {doubt}")
     if request.plot:
@@ -117,12 +111,17 @@ def _averaged(path: Path, values: np.ndarray, sky: ds.Healpix, nside: int) -> li
     return [np.bincount(parents, weights, size) / children for weights in (values[seen, 0], None)]
 
 
-def _doubts(kappa: np.ndarray, noise: float, found: dict, ranges: dict) -> list[str]:
-    doubts = [
+def _outside(found: dict, ranges: dict) -> list[str]:
+    return [
         f"{name} is {found[name]:.3g}, outside the training range of {low} to {high}."
         for name, (low, high) in ranges.items()
         if not low <= found[name] <= high
     ]
+
+
+def _doubts(kappa: np.ndarray, coverage: np.ndarray, noise: float, white: np.ndarray) -> list[str]:
+    """How the map differs from those in training. `white` are its whitened summaries."""
+    doubts = []
     if (area := np.isfinite(kappa).mean() * surveys.WHOLE_SKY) < 0.85 * surveys.SMALLEST:
         doubts.append(f"it has {area:.0f} square degrees, outside the training range.")
     steps = np.diff(kappa.reshape(-1, 2))
@@ -137,5 +136,12 @@ def _doubts(kappa: np.ndarray, noise: float, found: dict, ranges: dict) -> list[
     elif scatter > np.hypot(noise, 0.012):
         doubts.append(
             f"its scatter of {scatter:.2g} is outside the training range. Check its unit."
+        )
+    if np.median(coverage) < 0.5:
+        doubts.append("most of each pixel is unobserved, which adds power to the rest.")
+    if np.sqrt(np.mean(white**2)) > _STRANGEST:
+        doubts.append(
+            "its statistics are unlike those in training, so the deviations are too small. "
+            "Look for outliers, a dipole, or a mask of small pieces."
         )
     return doubts

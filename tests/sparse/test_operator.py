@@ -35,3 +35,13 @@ def test_output_and_gradient_equal_dense_algebra(product, shape, limited, monkey
 def test_polynomials_refuse_an_operator_that_is_not_symmetric():
     with pytest.raises(ValueError, match="symmetric"):
         _sparse.Polynomials(_sparse.Operator(sparse.eye(3, k=1)), 2, True, "csr")
+
+
+@pytest.mark.parametrize("density", [0, 0.3])
+def test_an_operator_keeps_entries_of_its_own(density):
+    matrix = sparse.random(501, 333, density, "csr", "float32", rng=0)
+    operator, x = _sparse.Operator(matrix), noise(333, 3)
+    expected = matrix @ x
+    matrix.data[:], matrix.indices[:] = np.nan, 0
+    _sparse.Operator(matrix)  # It would take up any memory that was freed.
+    assert np.allclose(operator(x), expected, atol=1e-4)
