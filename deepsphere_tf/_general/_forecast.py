@@ -78,14 +78,14 @@ class Forecast(Job):
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
         def in_pairs(n: tf.Tensor, batch: tuple) -> tuple:
-            seed = tf.stack([n, self.recipe.seed * self.recipe.epochs + (epoch or 0)])
+            seed = tf.stack([n, self.recipe.blending_seed(epoch)])
             return *blended(batch[0], batch[1], seed), batch[2]
 
         batches = super().batches(data, split, epoch)
         return batches.enumerate().map(in_pairs) if self._augments(epoch) else batches
 
     def _augments(self, epoch: int | None) -> bool:
-        return epoch is not None and epoch + 1 <= self.options.augmented * self.recipe.epochs
+        return self.recipe.in_first(self.options.augmented, epoch)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         inputs, history = self._inputs(example), self._layout.history

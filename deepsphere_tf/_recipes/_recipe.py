@@ -47,6 +47,14 @@ class Recipe:
         if not 0 < self.learning_rate < math.inf:
             raise ValueError(f"Expected a positive `learning_rate`. Received {self.learning_rate}.")
 
+    def in_first(self, share: float, epoch: int | None) -> bool:
+        """Whether an epoch ends within that share of the run. `None`, evaluation, never does."""
+        return epoch is not None and epoch + 1 <= share * self.epochs
+
+    def blending_seed(self, epoch: int | None) -> int:
+        """Another for each epoch, which a resumed run finds again."""
+        return self.seed * self.epochs + (epoch or 0)
+
 
 SETTINGS = [
     field.name

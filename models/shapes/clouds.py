@@ -83,13 +83,13 @@ class Clouds(Shapes):
         return pairs.concatenate(super().examples_with_pairs(data, "validation", epoch))
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
-        blends = epoch is not None and epoch + 1 <= self.options.blended * self.recipe.epochs
+        blends = self.recipe.in_first(self.options.blended, epoch)
 
         def with_shares(n: tf.Tensor, batch: tuple) -> tuple:
             maps, targets = batch
             shares = tf.one_hot(targets["probabilities"], data.info.features["label"].num_classes)
             if blends:
-                seed = tf.stack([n, self.recipe.seed * self.recipe.epochs + (epoch or 0)])
+                seed = tf.stack([n, self.recipe.blending_seed(epoch)])
                 maps, shares = ds.tasks.blended(maps, shares, seed)
             return maps, targets | {"probabilities": shares}
 
