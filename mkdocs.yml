@@ -42,6 +42,7 @@ nav:
       - docs/meshes.md
       - docs/datasets.md
       - docs/training.md
+      - docs/jobs.md
       - docs/tasks.md
       - docs/serving.md
       - docs/performance.md
@@ -49,3 +50,4 @@ nav:
       - docs/migrating.md
   - docs/reference.md
   - docs/contributing.md
+  - CHANGELOG.md

@@ -1,9 +1,10 @@
 """Package metadata. Each task's folder is installed below `deepsphere_tf`."""
 
+import platform
 import re
 from pathlib import Path
 
-from setuptools import find_packages, setup
+from setuptools import Extension, find_packages, setup
 
 # Top-level packages named `datasets` and `models` would collide with other projects'.
 TASK_FOLDERS = {
@@ -12,11 +13,32 @@ TASK_FOLDERS = {
     for marker in Path(kind).glob("*/__init__.py")
 }
 
+# The CPU kernel is built once for each instruction set, and chosen at run time. It needs only a
+# C++17 compiler. Without one the install succeeds, and TensorFlow's stock ops run.
+KERNEL = Path("deepsphere_tf/_native/kernel")
+INSTRUCTION_SETS: dict[str, list[str]] = {"portable": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
+KERNEL_BUILDS = [
+    Extension(
+        f"deepsphere_tf._native._{name}",
+        sources=sorted(path.as_posix() for path in KERNEL.glob("*.cc")),
+        depends=sorted(path.as_posix() for path in KERNEL.glob("*.h")),
+        extra_compile_args=FLAGS + flags,
+        extra_link_args=["-pthread"],
+        libraries=["dl"],
+        py_limited_api=True,  # It is loaded by ctypes, and uses nothing of Python.
+        optional=True,
+    )
+    for name, flags in INSTRUCTION_SETS.items()
+]
+
 # `make floors` tests each lower bound in this file.
 # embreex has no wheel for Linux on aarch64, where NumPy casts the rays. The library does not use
 # trimesh, but the tests do, and so may programs that were written for this extra.
 SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"]
-CLIMATE = ["xarray>=2024.10", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
+CLIMATE = ["xarray>=2025.7.1", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
 CLIMATE += ["cftime>=1.6.4", "zarr>=3.1"]
 COSMO = ["pyccl>=3.3.6", "glass>=2026.4"]
 BEAM = ["apache-beam"]
@@ -30,7 +52,15 @@ DEVELOPMENT = [
         "netCDF4",
         "setuptools>=70.1",
     ],
-    *["ruff", "mypy", "import-linter>=2.18", "mkdocs<2", "mkdocstrings[python]"],
+    *[
+        "ruff",
+        "mypy",
+        "import-linter>=2.18",
+        "clang-format",
+        "clang-tidy",
+        "mkdocs<2",
+        "mkdocstrings[python]",
+    ],
 ]
 
 setup(
@@ -45,6 +75,9 @@ setup(
     package_dir=TASK_FOLDERS,
     package_data={"": ["py.typed", "*.md", "*.bib", "*.toml", "pretrained/**/*"]},
     include_package_data=False,
+    ext_modules=KERNEL_BUILDS,
+    # The builds share the names of their object files, so they must not run in parallel.
+    options={"bdist_wheel": {"py_limited_api": "cp311"}, "build_ext": {"parallel": 0}},
     install_requires=[
         "tensorflow>=2.21",
         "keras>=3.15",  # Earlier ones refuse the initializers in the pretrained models.
@@ -52,6 +85,7 @@ setup(
         "importlib_resources",  # TFDS imports it without declaring it.
         "tensorflow-serving-api",
         "healpy>=1.18",
+        "astropy>=6.1",
         "numpy>=2",
         "scipy>=1.15",
         "pandas>=2.2.2",

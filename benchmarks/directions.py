@@ -32,7 +32,7 @@ def accuracy(degree: int) -> None:
 
 
 def cost(name: str, batch: int = 8, turns: int = 20) -> None:
-    """The models take turns, so that whatever slows the machine slows them all."""
+    """Time the models in turns, so that whatever slows the machine slows them all."""
     models = [NETWORKS[name](kind) for kind in ("none", "relative", "compass")]
     maps = np.random.default_rng(0).normal(size=(batch, SKY.size, 6)).astype("float32")
     targets, seconds = np.zeros((batch, *models[0].output.shape[1:]), "float32"), []

@@ -57,12 +57,14 @@ def main(folder: str) -> None:
     for element, *values, fold in itertools.product(
         ["tmax", "prcp"], *CANDIDATES.values(), range(FOLDS)
     ):
-        own = {"element": element, **dict(zip(CANDIDATES, values, strict=True)), "fold": fold}
-        output = Path("runs/ghcn_days", "_".join(map(str, own.values())))
+        settings = {"element": element, **dict(zip(CANDIDATES, values, strict=True)), "fold": fold}
+        output = Path("runs/ghcn_days", "_".join(map(str, settings.values())))
         if not (output / "metrics.json").exists():
-            ds.tasks.train(Fold, data, settings=SHARED | own, output=output, split="validation")
+            ds.tasks.train(
+                Fold, data, settings=SHARED | settings, output=output, split="validation"
+            )
         scores = pd.read_json(output / "metrics.json")["validation"]
-        rows.append(own | {name: scores[name]["days_off"] for name in ("model", "ridge")})
+        rows.append(settings | {name: scores[name]["days_off"] for name in ("model", "ridge")})
     table = pd.DataFrame(rows).groupby(["element", *CANDIDATES])[["model", "ridge"]].mean()
     print(table.round(1).to_string())
 

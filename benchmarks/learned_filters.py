@@ -19,7 +19,7 @@ CHANNELS, STEPS, NORM, BEAM, VIEW = 7, 100, 5.0, 10, np.radians(42)
 
 
 def favourites(model: keras.Model) -> tuple[np.ndarray, np.ndarray]:
-    """The maps of the channels that get most excited, and the direction of their pixel."""
+    """Return the maps that excite the channels most, and the direction of their pixel."""
     block = [layer for layer in model.layers if isinstance(layer, ds.layers.GraphBlock)][2]
     probe, pixel = keras.Model(model.input, block.output), block.sampling.xyz[:, 0].argmax()
     maps = tf.random.stateless_normal((block.filters, SPHERE.size, 1), (0, 0))

@@ -76,9 +76,9 @@ def main(folder: str) -> None:
         table[name] = {"accuracy": 100 * accuracy, "parameters": model.count_params()}
         steps[name] = keras_steps(model, 32)["train"]
     rounds = [[seconds(step) for step in steps.values()] for _ in range(25)]
-    times = [statistics.median(own) for own in zip(*rounds, strict=True)]
-    found = pd.DataFrame(table).T.assign(step=[own / times[0] for own in times])
-    print(found.round(2).to_string())
+    times = [statistics.median(column) for column in zip(*rounds, strict=True)]
+    results = pd.DataFrame(table).T.assign(step=[time / times[0] for time in times])
+    print(results.round(2).to_string())
 
 
 if __name__ == "__main__":

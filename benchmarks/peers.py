@@ -48,7 +48,7 @@ def pyg() -> tuple[nn.Module, tuple[int, ...]]:
 
 def torch_steps(style: str, device: str) -> Steps:
     model, shape = {"disco": disco, "pyg": pyg}[style]()
-    maps, targets = (torch.randn(own, device=device) for own in (shape, (BATCH, OUTPUTS)))
+    maps, targets = (torch.randn(size, device=device) for size in (shape, (BATCH, OUTPUTS)))
     optimizer = torch.optim.Adam(model.to(device).parameters())
 
     def train() -> float:

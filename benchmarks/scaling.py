@@ -43,6 +43,8 @@ def measure(kind: str, nside: int, k: int, option: str = "") -> dict[str, object
 
     from deepsphere_tf.networks import classifier
 
+    if option in ("stock", "recompute"):  # The kernel has no use for `recompute`.
+        os.environ["DEEPSPHERE_TF_NATIVE"] = "0"
     idle, start = peak_gigabytes(), time.perf_counter()
     sampling = sampling_for(kind, nside)
     options = {"order": 4, "head": "convolution", "k": k, "recompute": option == "recompute"}
@@ -100,7 +102,8 @@ def main() -> None:
     nsides = [nside for nside in NSIDES if nside <= arguments.max_nside]
     cases = [("train", nside, 20) for nside in nsides] + [("train", nsides[-1], k) for k in (8, 40)]
     cases += [("infer", nside, 8) for nside in nsides] + [("infer", nsides[-1], 20)]
-    cases += [("train", nsides[-1], 20, "recompute")]
+    cases += [("train", nsides[-1], 20, option) for option in ("stock", "recompute")]
+    cases += [("infer", nsides[-1], 8, "stock")]
     for kind, k in ("train", 8), ("train", 40), ("hubs", 8):
         cases += [(kind, min(256, nsides[-1]), k, option) for option in ("", "xla")]
     rows = []

@@ -19,17 +19,26 @@ import deepsphere_tf as ds
 from deepsphere_tf.graphs import squared_lengths
 
 HERE = Path(__file__).parent
-WORKLOADS = ["shapes", "cosmo", "stations", "unet"]
-STYLES = ["baseline", "plain", "networks", "networks+xla", "conv2d"]
+SCALAR_WORKLOADS = ["shapes", "cosmo", "stations", "unet"]
+WORKLOADS = [*SCALAR_WORKLOADS, "compass", "relative", "spins"]
+STYLES = ["baseline", "plain", "networks+stock", "networks", "networks+xla", "conv2d"]
 PEERS = ["disco", "pyg"]
+RIVALS = [("networks", "networks+stock"), ("plain", "baseline"), ("networks", "disco")]
 COLUMNS = {
     "train": "training step",
     "infer": "inference",
+    "infer_one": "inference, batch 1",
     "serve": "SavedModel",
     "serve_one": "SavedModel, batch 1",
 }
 # Relative errors. A GPU multiplies with ten bits, and rounding can change which child is pooled.
 TOLERANCES = {"outputs": 1e-2, "gradients": 1e-1}
+
+
+def applies(style: str, workload: str) -> bool:
+    if style in ("conv2d", *PEERS):
+        return workload == "shapes"
+    return style.startswith("networks") or workload in SCALAR_WORKLOADS
 
 
 def start(name: str, style: str, arguments: argparse.Namespace, scratch: str) -> Worker:
@@ -41,26 +50,33 @@ def start(name: str, style: str, arguments: argparse.Namespace, scratch: str) ->
 
 
 def compare(name: str, styles: list[str], arguments: argparse.Namespace) -> dict[str, dict]:
-    """Each style's figures, with the seconds of each kind of step in every round."""
+    """Return each style's figures, with the seconds of each kind of step in every round."""
     with tempfile.TemporaryDirectory() as scratch:
         workers = {style: start(name, style, arguments, scratch) for style in styles}
-        found = {style: worker.ask("prepare") for style, worker in workers.items()}
+        results = {style: worker.ask("prepare") for style, worker in workers.items()}
     for kind in COLUMNS:
-        able = [style for style in styles if kind in found[style]["steps"]]
+        able = [style for style in styles if kind in results[style]["steps"]]
         for style in able * arguments.repeats:
-            found[style].setdefault(kind, []).append(workers[style].ask(kind))
+            results[style].setdefault(kind, []).append(workers[style].ask(kind))
     for worker in workers.values():
         worker.close()
-    return found
+    return results
 
 
-def row(own: dict, reference: dict) -> str:
+def ratio(figures: dict, reference: dict, kind: str) -> str:
+    """Return how many times as fast as the reference a step is, as the median over the rounds."""
+    if kind not in figures or kind not in reference:
+        return ""
+    return f"{np.median(np.divide(reference[kind], figures[kind])):.1f}x"
+
+
+def row(figures: dict, reference: dict) -> str:
     def cell(kind: str) -> str:
-        ratio = np.median(np.divide(reference.get(kind, np.nan), own[kind]))
-        return f"{1e3 * np.median(own[kind]):.0f} ms ({ratio:.1f}x)"
+        time = f"{1e3 * np.median(figures[kind]):.{0 if np.median(figures[kind]) > 0.01 else 1}f}"
+        return f"{time} ms ({ratio(figures, reference, kind)})".removesuffix(" ()")
 
-    cells = [cell(kind) if kind in own else "" for kind in COLUMNS]
-    return " | ".join([*cells, f"{own['peak']:.1f} GB", f"{own['first']:.1f} s"])
+    cells = [cell(kind) if kind in figures else "" for kind in COLUMNS]
+    return " | ".join([*cells, f"{figures['peak']:.1f} GB", f"{figures['first']:.1f} s"])
 
 
 def parsed() -> argparse.Namespace:
@@ -69,7 +85,7 @@ def parsed() -> argparse.Namespace:
     parser.add_argument(
         "--styles", nargs="+", choices=STYLES, default=STYLES, help="the first is the reference"
     )
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=15)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--peers", help="a python that has torch-harmonics and torch-geometric")
     arguments = parser.parse_args()
@@ -77,8 +93,6 @@ def parsed() -> argparse.Namespace:
         parser.error("--repeats must be at least 1.")
     if arguments.peers and not shutil.which(arguments.peers):
         parser.error(f"--peers: {arguments.peers} is no program.")
-    if arguments.styles[0] == "conv2d" and arguments.workloads != ["shapes"]:
-        parser.error("conv2d runs on shapes alone, so it is no reference for other workloads.")
     return arguments
 
 
@@ -88,23 +102,28 @@ def main() -> None:
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # The workers share one.
     if arguments.device == "cpu":
         os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
-    versions = ", ".join(f"{own} {metadata.version(own)}" for own in ("tensorflow", "keras"))
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("tensorflow", "keras"))
     print(f"On the {arguments.device} of {platform.machine()}, {os.cpu_count()} cores; {versions}.")
     print(f"\n| workload | model | {' | '.join(COLUMNS.values())} | peak memory | first step |")
     print("|---" * (4 + len(COLUMNS)) + "|")
-    checks, passed = [], True
+    duels, checks, passed = [], [], True
     for name in arguments.workloads:
         styles = [*arguments.styles, *PEERS * bool(arguments.peers)]
-        styles = [own for own in styles if name == "shapes" or own not in ("conv2d", *PEERS)]
-        found = compare(name, styles, arguments)
-        for style, own in found.items():
-            print(f"| {name} | {style} | {row(own, found[styles[0]])} |", flush=True)
-            for part in (part for part in TOLERANCES if part in own):
-                passed &= (right := own[part] < TOLERANCES[part])
+        styles = [style for style in styles if applies(style, name)]
+        results = compare(name, styles, arguments)
+        for ours, rival in (pair for pair in RIVALS if set(pair) <= set(styles)):
+            ratios = [ratio(results[ours], results[rival], kind) for kind in list(COLUMNS)[:3]]
+            duels.append(f"| {name} | {ours} | {rival} | {' | '.join(ratios)} |")
+        for style, figures in results.items():
+            print(f"| {name} | {style} | {row(figures, results[styles[0]])} |", flush=True)
+            for part in (part for part in TOLERANCES if part in figures):
+                passed &= (right := figures[part] < TOLERANCES[part])
                 checks.append(
-                    f"{name}, {style}, {part}: {own[part]:.0e}{'' if right else ' WRONG'}"
+                    f"{name}, {style}, {part}: {figures[part]:.0e}{'' if right else ' WRONG'}"
                 )
-    print("\nWorst relative errors against the baseline in float64 on the CPU:", *checks, sep="\n")
+    print(f"\n| workload | model | against | {' | '.join(list(COLUMNS.values())[:3])} |")
+    print("|---" * 6 + "|", *duels, sep="\n")
+    print("\nWorst relative errors against float64 on the CPU:", *checks, sep="\n")
     sys.exit(not passed)
 
 

@@ -73,10 +73,16 @@ class Digits(ds.tasks.Task):
         """How far a training digit is stretched at random. That never turns it."""
 
     def network(self, data: ds.tasks.Builder) -> keras.Model:
-        own = self.options
-        graph = ds.Graph(SPHERE, own.k, weights="fitted")
+        options = self.options
+        graph = ds.Graph(SPHERE, options.k, weights="fitted")
         return ds.networks.classifier(
-            graph, 1, 10, own.filters, own.order, pool=own.pool, directions=own.directions
+            graph,
+            1,
+            10,
+            options.filters,
+            options.order,
+            pool=options.pool,
+            directions=options.directions,
         )
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:

@@ -23,7 +23,7 @@ def seconds(step: Callable[[], object]) -> float:
 
 
 def warmed_up(build: Callable[[], Steps]) -> tuple[Steps, float]:
-    """The steps, and the seconds from nothing to the end of the first training step."""
+    """Return the steps, and the seconds from the start to the end of the first training step."""
     start, steps = time.perf_counter(), build()
     steps["train"]()
     first = time.perf_counter() - start
@@ -33,7 +33,7 @@ def warmed_up(build: Callable[[], Steps]) -> tuple[Steps, float]:
 
 
 def obey(prepare: Callable[[], tuple[Steps, dict[str, float]]]) -> None:
-    """A worker's life: prepare when told to, and then time each step that is asked for."""
+    """Run a worker: prepare when told to, and then time each step that is asked for."""
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # What a library prints is no answer.
     print(json.dumps("imported"), file=answers)

@@ -27,7 +27,7 @@ MODELS = {
 
 
 def splits(path: str) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The wind and its change. No map is in two splits, and no pair spans a gap."""
+    """Return pairs of wind and change. No map is in two splits, and no pair spans a gap."""
     data = xarray.load_dataset(path)
     winds = np.moveaxis(ds.io.from_grid((data.u10, data.v10), SPHERE, spin=1), 0, -1)
     cuts = [len(winds) * 7 // 10, len(winds) * 8 // 10]

@@ -44,7 +44,7 @@ class TextbookConv(keras.layers.Layer):
 
 
 def as_textbook(weight: tf.Tensor) -> tf.Tensor:
-    """One of our weights, or its gradient, in the layout of the baseline's."""
+    """Return one of our weights, or its gradient, in the layout of the baseline's."""
     if len(weight.shape) < 3:
         return weight
     return tf.reshape(tf.transpose(weight, (1, 0, 2)), (-1, weight.shape[2]))
@@ -60,6 +60,8 @@ class Workload:
     outputs: int
     batch: int
     per_pixel: bool = False
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """Of `ds.networks`. The other styles have no such layers."""
 
     def model(self, style: str) -> keras.Model:
         """`style` is `baseline`, `plain`, `networks` or `conv2d`."""
@@ -69,7 +71,13 @@ class Workload:
         if style == "networks":
             network = ds.networks.unet if self.per_pixel else ds.networks.regressor
             return network(
-                sampling, self.channels, self.outputs, self.filters, self.order, k=self.k
+                sampling,
+                self.channels,
+                self.outputs,
+                self.filters,
+                self.order,
+                k=self.k,
+                **self.options,
             )
         convolution = TextbookConv if style == "baseline" else ds.layers.GraphConv
 
@@ -117,6 +125,11 @@ def _stations() -> ds.Sampling:
     return ds.Points(where["lat"], where["lon"])
 
 
+def _small_unet(channels: int = 4, **options: Any) -> Workload:
+    filters = (16, 16), (32, 32), (64, 64)
+    return Workload(lambda: ds.Healpix(32), 8, 3, channels, filters, channels, 8, True, options)
+
+
 WORKLOADS = {
     "shapes": Workload(lambda: ds.Healpix(32), 8, 3, 6, (16, 32, 64, 128, 256), 55, 32),
     "cosmo": Workload(
@@ -133,4 +146,7 @@ WORKLOADS = {
         16,
         per_pixel=True,
     ),
+    "compass": _small_unet(directions="compass"),
+    "relative": _small_unet(directions="relative"),
+    "spins": _small_unet(spins=2, output_spins=2),
 }

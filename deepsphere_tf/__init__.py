@@ -9,7 +9,18 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
-    from deepsphere_tf import datasets, io, layers, losses, metrics, models, networks, plot, tasks
+    from deepsphere_tf import (
+        datasets,
+        io,
+        jobs,
+        layers,
+        losses,
+        metrics,
+        models,
+        networks,
+        plot,
+        tasks,
+    )
     from deepsphere_tf._serving import export
     from deepsphere_tf.equivariance import (
         equivariance_error,
@@ -28,7 +39,7 @@ if TYPE_CHECKING:
         Sampling,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CubedSphere",
@@ -43,6 +54,7 @@ __all__ = [
     "equivariance_error",
     "export",
     "io",
+    "jobs",
     "layers",
     "losses",
     "metrics",
@@ -55,20 +67,27 @@ __all__ = [
     "tasks",
 ]
 
-_HOMES = {
-    **{name: "samplings" for name in __all__ if name[0].isupper() and name != "Graph"},
-    **dict.fromkeys(
-        ["equivariance_error", "model_equivariance_error", "optimal_kernel_width"], "equivariance"
-    ),
+# The subpackage that defines each class and function. The other names in `__all__` are modules.
+_DEFINED_IN = {
+    "CubedSphere": "samplings",
+    "Equiangular": "samplings",
     "Graph": "graphs",
+    "Healpix": "samplings",
+    "Icosahedral": "samplings",
+    "LatLon": "samplings",
+    "Points": "samplings",
+    "Sampling": "samplings",
+    "equivariance_error": "equivariance",
     "export": "_serving",
+    "model_equivariance_error": "equivariance",
+    "optimal_kernel_width": "equivariance",
     "random_rotation": "equivariance",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _DEFINED_IN:
+        return getattr(importlib.import_module(f"{__name__}.{_DEFINED_IN[name]}"), name)
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

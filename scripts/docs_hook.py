@@ -8,6 +8,7 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).parents[1]
 BESIDE_THE_MANUAL = [
     "README.md",
+    "CHANGELOG.md",
     "LICENSE",
     "CITATION.cff",
     "datasets/*/README.md",

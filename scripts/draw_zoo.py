@@ -49,7 +49,7 @@ def cyclones(panel: SubFigure, data: Path, scratch: Path) -> None:
 
 
 def shapes(panel: SubFigure, data: Path, scratch: Path) -> None:
-    """The model gets each one turned at random. The picture has it upright."""
+    """Draw shapes upright, with the class that the model gives them when turned at random."""
     clouds, rng = np.load(data / "shapes" / "modelnet40_points.npz"), np.random.default_rng(0)
     chosen = rng.choice(len(clouds["test_labels"]), SHAPES, replace=False)
     upright, truths = (

@@ -3,6 +3,7 @@
 The SavedModel is exported afresh, and the model card is left as it is.
 """
 
+import dataclasses
 import shutil
 import sys
 import tempfile
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from deepsphere_tf import _runs
 from deepsphere_tf._support import read_json
-from deepsphere_tf.tasks import task_of
+from deepsphere_tf.tasks import ExampleSet, task_of
 
 
 def publish(run: Path) -> Path:
@@ -27,6 +28,11 @@ def publish(run: Path) -> Path:
     with tempfile.TemporaryDirectory() as scratch:
         for name in (_runs.CONFIG, _runs.MODEL):
             shutil.copy(run / name, scratch)
+        shutil.copy(run / _runs.PROFILE, scratch)
+        if _runs.source(run) and (seen := ExampleSet.read(run)):
+            # Names count only within their source, which is a folder of this machine.
+            nowhere = 0 * seen.sources
+            dataclasses.replace(seen, sources=nowhere, names=nowhere).write(Path(scratch))
         task = task_of(recipe)
         _runs.amend(Path(scratch), _runs.LOSS, _runs.loss_config(task.loss()))
         served = task.all_outputs(_runs.load_model(run / _runs.MODEL))

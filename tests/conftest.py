@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,27 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers fill the cores already, and TensorFlow's idle threads spin.
     os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+# TensorFlow never frees some traces, and the collector would walk them again and again.
+gc.set_threshold(100_000, 20, 100)
+
+ON_THE_KERNEL = (
+    "native/",
+    "layers/",
+    "networks/",
+    "training/",
+    "jobs/test_jobs.py",
+    "jobs/test_stored_jobs.py",
+    "models/test_zoo.py",
+    "serving/test_export.py",
+    "test_stored_models.py",
+)
+
+
+@pytest.fixture(autouse=True)
+def kernel_where_it_is_tested(request, monkeypatch):
+    """The kernel doubles the time of tracing, so the other tests take the stock ops, as GPUs do."""
+    if not request.node.nodeid.removeprefix("tests/").startswith(ON_THE_KERNEL):
+        monkeypatch.setenv("DEEPSPHERE_TF_NATIVE", os.environ.get("DEEPSPHERE_TF_NATIVE", "0"))
 
 
 @pytest.fixture(scope="session")
@@ -56,3 +78,23 @@ def splits_read(monkeypatch):
 
     monkeypatch.setattr(Builder, "as_dataset", noting)
     return names
+
+
+@pytest.fixture
+def prepare(tmp_path):
+    """Prepares a user's files for a job, and returns its examples by split and id, and metadata."""
+    import tensorflow_datasets as tfds
+
+    import deepsphere_tf as ds
+    from deepsphere_tf.datasets.user_files import UserFiles
+
+    def prepared(job, source, **options):
+        data = UserFiles(config=job, source=source, data_dir=tmp_path / "tfds", **options)
+        ds.tasks.prepared(data)
+        found = {
+            split: {own["id"].decode(): own for own in tfds.as_numpy(data.as_dataset(split))}
+            for split in data.info.splits
+        }
+        return found, data.metadata
+
+    return prepared

@@ -5,8 +5,10 @@ python paths.py FOLDER CASE...
 
 import contextlib
 import dataclasses
+import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import keras
 import numpy as np
@@ -191,6 +193,9 @@ def run(case, path, training):
         return step(case.model, maps, upstream, training)
 
     arrays = case.maps, case.upstream
+    if path == "stock":  # The others but XLA run on the native kernel, in float32.
+        with mock.patch.dict(os.environ, DEEPSPHERE_TF_NATIVE="0"):
+            return run(case, "function", training)
     if path != "eager":
         # Without XLA the batch size is left open, as `fit` leaves it for a short last batch.
         specs = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in arrays]

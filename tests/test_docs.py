@@ -15,6 +15,7 @@ import deepsphere_tf as ds
 
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("models/*/pretrained/*/README.md")),
     *sorted(ROOT.glob("datasets/*/README.md")),

@@ -116,12 +116,12 @@ def test_without_gaps_losses_equal_those_of_keras(weights, reduction):
     ours, theirs, binary = ds.losses, keras.losses, 1.0 * (LABELS[..., None] > 0)
     logits, smooth = {"from_logits": True}, {"label_smoothing": 0.1}
     # Keras divides by the sum of the weights as given, and not of all that they are spread over.
-    whole = (
-        weights
-        if weights is None
-        else np.broadcast_to(np.squeeze(weights.T).T if weights.ndim == 3 else weights, (4, 48))
-    )
-    for own, reference, options, y_true, y_pred in [
+    broadcast_weights = None
+    if weights is not None:
+        broadcast_weights = np.broadcast_to(
+            weights[..., 0] if weights.ndim == 3 else weights, (4, 48)
+        )
+    for loss_class, reference, options, y_true, y_pred in [
         (ours.MaskedMeanSquaredError, theirs.MeanSquaredError, {}, noise(4, 48, 3, seed=1), LOGITS),
         (ours.MaskedCrossentropy, theirs.SparseCategoricalCrossentropy, logits, LABELS, LOGITS),
         (
@@ -146,8 +146,8 @@ def test_without_gaps_losses_equal_those_of_keras(weights, reduction):
             special.expit(LOGITS[..., :1]),
         ),
     ]:
-        expected = reference(reduction=reduction, **options)(y_true, y_pred, whole)
-        loss = own.from_config(own(reduction=reduction, **options).get_config())
+        expected = reference(reduction=reduction, **options)(y_true, y_pred, broadcast_weights)
+        loss = loss_class.from_config(loss_class(reduction=reduction, **options).get_config())
         assert float(loss(y_true, y_pred, weights)) == pytest.approx(float(expected), 1e-5)
 
 
@@ -205,24 +205,30 @@ def test_fit_takes_area_weights(xla):
 def test_weighted_metrics_agree_with_scikit_learn(kind, outputs, logits):
     classes, raw = max(2, outputs), LOGITS[..., :outputs]
     labels = LABELS % classes
-    whole = special.softmax(np.concatenate([0 * raw, raw], 2) if outputs == 1 else raw, axis=2)
-    given = WEIGHTS[kind]
-    weights = np.broadcast_to(given[..., 0] if given.ndim == 3 else given, (4, 48)).ravel()
+    probabilities = special.softmax(
+        np.concatenate([0 * raw, raw], 2) if outputs == 1 else raw, axis=2
+    )
+    sample_weight = WEIGHTS[kind]
+    weights = np.broadcast_to(
+        sample_weight[..., 0] if sample_weight.ndim == 3 else sample_weight, (4, 48)
+    ).ravel()
     expected = [
         metrics.balanced_accuracy_score(
-            labels.ravel(), whole.argmax(2).ravel(), sample_weight=weights
+            labels.ravel(), probabilities.argmax(2).ravel(), sample_weight=weights
         ),
         metrics.average_precision_score(
-            labels.ravel() == 1, whole[..., 1].ravel(), sample_weight=weights
+            labels.ravel() == 1, probabilities[..., 1].ravel(), sample_weight=weights
         ),
     ]
     ours = [
         ds.metrics.ClassAccuracy(classes, from_logits=logits),
         ds.metrics.AveragePrecision(classes, [1], from_logits=logits),
     ]
-    predictions = raw if logits else whole[..., -outputs:]
-    found = [float(type(m).from_config(m.get_config())(labels, predictions, given)) for m in ours]
-    assert found == pytest.approx(expected, abs=1e-3)
+    predictions = raw if logits else probabilities[..., -outputs:]
+    actual = [
+        float(type(m).from_config(m.get_config())(labels, predictions, sample_weight)) for m in ours
+    ]
+    assert actual == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -244,15 +250,16 @@ def test_what_cannot_be_scored_gives_nan(label, prediction, score):
 
 def test_a_triplet_has_its_anchors_weight():
     labels, descriptors, loss = np.arange(8) % 2, noise(8, 3), ds.losses.SemiHardTriplet(0.5)
-    each = [float(loss(labels, descriptors, weights)) for weights in np.eye(8)]
+    by_anchor = [float(loss(labels, descriptors, weights)) for weights in np.eye(8)]
     assert (
-        sum(each) == pytest.approx(float(loss(labels, descriptors)), 1e-5) and np.ptp(each) > 0.01
+        sum(by_anchor) == pytest.approx(float(loss(labels, descriptors)), 1e-5)
+        and np.ptp(by_anchor) > 0.01
     )
 
 
 def test_a_void_label_without_weight_and_a_flat_sigmoid_output():
-    loss, chances = ds.losses.MaskedCrossentropy(), np.float32([[[0.2, 0.8], [0.5, 0.5]]])
-    assert float(loss([[1, 255]], chances, [[1.0, 0.0]])) == pytest.approx(-np.log(0.8) / 2)
+    loss, probabilities = ds.losses.MaskedCrossentropy(), np.float32([[[0.2, 0.8], [0.5, 0.5]]])
+    assert float(loss([[1, 255]], probabilities, [[1.0, 0.0]])) == pytest.approx(-np.log(0.8) / 2)
     assert float(loss(np.array([1, 0]), np.array([0.8, 0.4]))) == pytest.approx(
         -np.log(0.8 * 0.6) / 2
     )

@@ -1,9 +1,15 @@
+import io
+import warnings
+
 import numpy as np
 import pytest
 from helpers import SAMPLINGS, dense_polynomials, noise
 from matplotlib import image
+from matplotlib.text import Text
 
 import deepsphere_tf as ds
+from deepsphere_tf._support import without_math
+from deepsphere_tf.jobs._targets import _pictures
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS.values(), ids=SAMPLINGS)
@@ -42,3 +48,49 @@ def test_gaps_are_not_drawn_and_leave_the_colour_scale_alone(sampling, dtype):
     drawn = ds.plot.values(sampling, data).axes[0].collections[0]
     assert drawn.get_clim() == (0, 39)
     assert set(drawn.get_array().compressed()) == set(range(40))
+
+
+NAMES = ["$5_to_$10", "_hidden", r"$\alpha$", "猫の", "a long name " * 40]
+
+
+def drawn_texts(figure):
+    """Draw the figure, and check that no glyph is missing and that no name is cut off."""
+    with warnings.catch_warnings(action="error"):
+        figure.savefig(io.BytesIO(), format="png")
+    for ax in figure.axes:
+        box = ax.get_tightbbox()
+        assert figure.bbox.padded(1).count_contains(box.corners()) == 4
+    return {text.get_text(): text for text in figure.findobj(Text)}
+
+
+def picture_with_names(kind):
+    labels, numbers = np.arange(12) % 5, noise(12, 5)
+    if kind == "map":
+        title = "$a_$ " + "long_" * 99
+        return ds.plot.values(ds.Healpix(1), labels, classes=NAMES, title=title, label="US$_$")
+    if kind == "confusion":
+        return _pictures.confusion(labels, labels, NAMES, "test")
+    return _pictures.estimates(numbers, numbers, abs(numbers), NAMES, "test")
+
+
+@pytest.mark.parametrize("kind", ["map", "confusion", "estimates"])
+def test_names_are_drawn_as_text(kind):
+    texts = drawn_texts(picture_with_names(kind))
+    for name in NAMES[:3]:
+        assert not texts[f"true {name}" if kind == "estimates" else name].get_parse_math()
+
+
+def test_a_label_may_be_a_formula_but_a_unit_need_not():
+    def label(text):
+        return ds.plot.values(ds.Points([0], [0]), [1], label=text).axes[1].xaxis.label
+
+    formula, unit = label("$C_l$"), label(without_math("US$/k$"))
+    assert (formula.get_text(), formula.get_parse_math()) == ("$C_l$", True)
+    assert (unit.get_text(), unit.get_parse_math()) == ("US$/k$", False)
+
+
+def test_a_layers_name_is_text():
+    layer = ds.layers.GraphConv(ds.Graph(ds.Healpix(2)), 1, 1)
+    layer(noise(1, 48, 1))
+    layer.name = "$a_$"
+    assert "$a_$: channel 0 to filter 0" in drawn_texts(ds.plot.footprint(layer))

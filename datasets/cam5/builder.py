@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -18,7 +18,7 @@ from deepsphere_tf.tasks import Builder, Examples, array
 
 @dataclasses.dataclass
 class SyntheticConfig(tfds.core.BuilderConfig):
-    """How many maps each split has."""
+    """The number of simulated maps in each split."""
 
     train_maps: int = 2400
     validation_maps: int = 120
@@ -27,11 +27,23 @@ class SyntheticConfig(tfds.core.BuilderConfig):
 
 @dataclasses.dataclass
 class FilesConfig(tfds.core.BuilderConfig):
+    """A published layout of real files, known by their ending."""
+
     suffix: str = ".npz"
 
 
 class Cam5(Builder):
-    """Global weather with tropical cyclones and atmospheric rivers marked."""
+    """Global weather with tropical cyclones and atmospheric rivers marked.
+
+    An example has `fields` `(10242, 16)` in physical units on `Icosahedral(5)`, `labels` `(10242,)`
+    and a `name`. A label is 0 for background, 1 for a cyclone, 2 for a river and -1 if missing.
+
+    Examples:
+        >>> from deepsphere_tf.datasets.cam5 import Cam5
+        >>> data = Cam5(config="synthetic", data_dir="tfds")
+        >>> data.info.features["fields"].shape, data.builder_config.train_maps
+        ((10242, 16), 2400)
+    """
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [  # noqa: RUF012
@@ -44,6 +56,22 @@ class Cam5(Builder):
         "Expected climate_sphere_l5.zip or its folder (ugscnn), data-*.h5 files (deepcam), "
         "or train/*.nc and test/*.nc (climatenet)."
     )
+
+    def download_and_prepare(self, **kwargs: Any) -> None:
+        """Build the data set, unless it is on disk. A simulated one refuses a source."""
+        if isinstance(self.builder_config, SyntheticConfig) and self.source is not None:
+            raise ValueError(
+                f"{self.dataset} is simulated, and would not read the source {self.source}. Leave "
+                "the source out, or choose the data set cam5/ugscnn, cam5/deepcam or "
+                "cam5/climatenet for your files."
+            )
+        super().download_and_prepare(**kwargs)
+
+    def rebuilt(self) -> Self:
+        """Prepare the data again. Earlier releases recorded a source even for simulated data."""
+        if isinstance(self.builder_config, SyntheticConfig):
+            self.metadata.pop("source", None)
+        return super().rebuilt()
 
     def _info(self) -> tfds.core.DatasetInfo:
         features = {
@@ -60,19 +88,22 @@ class Cam5(Builder):
             # Stop now, and not hours later in a worker, if the files are of the wrong kind.
             splits["train"][0].examples()
             return {
-                name: self._generate_examples(Source.examples, own) for name, own in splits.items()
+                name: self._generate_examples(Source.examples, sources)
+                for name, sources in splits.items()
             }
-        jobs = {}
+        generators = {}
         for number, name in enumerate(["train", "validation", "test"], 2):
             count = whole_number(f"{name}_maps", getattr(config, f"{name}_maps"), 1)
-            jobs[name] = self._generate_examples(_simulated, [(n, number) for n in range(count)])
-        return jobs
+            generators[name] = self._generate_examples(
+                _simulate_example, [(n, number) for n in range(count)]
+            )
+        return generators
 
     def _generate_examples(self, make: Any, items: list[Any]) -> Any:
         return self.examples_of(make, items)
 
 
-def _simulated(seed: tuple[int, int]) -> Examples:
+def _simulate_example(seed: tuple[int, int]) -> Examples:
     fields, labels = synthetic.simulate(list(seed))
     name = f"synthetic-{seed[1]}-{seed[0]}"
     return [(name, {"fields": fields, "labels": labels.astype(np.int8), "name": name})]

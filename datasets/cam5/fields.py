@@ -35,15 +35,18 @@ CHANNELS = {
 }
 MEANS, STDS = np.array([figures[1:] for figures in CHANNELS.values()]).T
 
+PRESSURE_LEVELS = {"U850": 850, "V850": 850, "T200": 200, "T500": 500, "Z1000": 1000, "Z200": 200}
+"""The pressure level in hPa of each channel that has one."""
+
 OTHER_MEASURES = {
     **dict.fromkeys(["TMQ", "PRECT"], ("water",)),
     **dict.fromkeys(["Z1000", "Z200", "ZBOT"], ("geopotential",)),
 }
-"""Water may come as a depth or as a mass, and a height as a geopotential."""
+"""Further conversions that a channel allows: water as a depth or a mass, height as geopotential."""
 
 _SMOOTH_CHANNELS = [list(CHANNELS).index(name) for name in ("TMQ", "T500", "TS", "TREFHT", "Z200")]
 _MAX_ROUGHNESS = 0.3
-_FEWEST_VERTICES = 500  # Within a smaller region, neighbours differ as much as any two.
+_MIN_VERTICES = 500  # Within a smaller region, neighbours differ as much as any two.
 _REORDER = "Reorder the vertices to ds.Icosahedral(5).xyz."
 
 
@@ -55,7 +58,7 @@ def check_vertex_order(fields: np.ndarray, label: str, advice: str = _REORDER) -
     """
     starts, ends = _edges()
     smooth = np.ma.masked_invalid(fields[:, _SMOOTH_CHANNELS].astype(np.float64))
-    if smooth.count(axis=0).max() < _FEWEST_VERTICES:
+    if smooth.count(axis=0).max() < _MIN_VERTICES:
         return
     roughness = np.ma.median(((smooth[starts] - smooth[ends]) ** 2).mean(0) / (2 * smooth.var(0)))
     if roughness > _MAX_ROUGHNESS:

@@ -27,10 +27,10 @@ class Source:
 
     file: Path
     position: int | None
-    """In the zip file's index."""
+    """The member's position in the zip file's index, or None for a loose file."""
     suffix: str
     name: str
-    """Of its examples."""
+    """The name that its examples get."""
 
     @classmethod
     def of(cls, member: Member, name: str = "") -> Source:
@@ -45,6 +45,7 @@ class Source:
         return archives.zip_member(archive, self.position)
 
     def examples(self) -> Examples:
+        """Read the file, and return a key and an example for each of its snapshots."""
         member = self.member()
         packed = member.compression or self.position is not None
         content = io.BytesIO(member.read(_MAX_BYTES)) if packed else self.file
@@ -53,25 +54,32 @@ class Source:
             for weather in blocks:
                 if weather.labels is None:
                     raise ValueError(
-                        f"{member.label}: expected labels beside the fields. Found none."
+                        f"{member.label}: expected labels beside the fields, but it has none. "
+                        "Remove the file from the source."
                     )
                 for fields, labels in zip(weather.fields, weather.labels, strict=True):
-                    own = {"fields": fields, "labels": labels.astype(np.int8), "name": self.name}
-                    examples.append((f"{self.name}:{len(examples)}", own))
+                    example = {
+                        "fields": fields,
+                        "labels": labels.astype(np.int8),
+                        "name": self.name,
+                    }
+                    examples.append((f"{self.name}:{len(examples)}", example))
         return examples
 
 
 def find_splits(folder: Path, suffix: str) -> dict[str, list[Source]]:
-    """The files of each split. Every other file is named as skipped."""
+    """Return the files of each split, and report every other file as skipped."""
     with Skipped() as skipped:
-        files, lists = _find(folder, suffix, skipped)
+        files, lists = _find_files_and_lists(folder, suffix, skipped)
         files = _without_copies(files, bool(lists), skipped)
         divided = splits.divide(folder, files, lists, skipped)
-    names = _distinct_names([file for own in divided.values() for file in own])
-    return {split: [Source.of(f, names[f]) for f in own] for split, own in divided.items()}
+    names = _distinct_names([file for members in divided.values() for file in members])
+    return {split: [Source.of(f, names[f]) for f in members] for split, members in divided.items()}
 
 
-def _find(folder: Path, suffix: str, skipped: Skipped) -> tuple[list[Member], splits.Lists]:
+def _find_files_and_lists(
+    folder: Path, suffix: str, skipped: Skipped
+) -> tuple[list[Member], splits.Lists]:
     def wanted(name: str) -> bool:
         return any(ending in Path(name).suffixes[-2:] for ending in (suffix, ".zip", ".txt"))
 
@@ -95,26 +103,26 @@ def _find(folder: Path, suffix: str, skipped: Skipped) -> tuple[list[Member], sp
     return files, lists
 
 
-def _without_copies(files: list[Member], listed: bool, skipped: Skipped) -> list[Member]:
-    """Of links to one file, and of equal files with one name, the one that is held out most."""
+def _without_copies(files: list[Member], has_lists: bool, skipped: Skipped) -> list[Member]:
+    """Drop links to one file, and equal files of one name. Keep a test copy before a train one."""
     counts = collections.Counter(splits.key(file.path.name) for file in files)
     files = sorted(files, key=lambda file: _HELD_OUT_FIRST.index(file.split(SPLITS)))
     kept, seen = [], set[object]()
     for file in track(files, "Looking for copies", len(files)):
         # Lists go by name, so there a link under another name is a file of its own.
-        marks: set[object] = set() if listed else {(file.file.resolve(), file.position)}
+        identities: set[object] = set() if has_lists else {(file.file.resolve(), file.position)}
         if counts[key := splits.key(file.path.name)] > 1:
-            marks.add((key, Source.of(file).member().digest()))
-        if marks & seen:
+            identities.add((key, Source.of(file).member().digest()))
+        if identities & seen:
             skipped.add(file.label, "that are copies of others")
         else:
             kept.append(file)
-        seen |= marks
+        seen |= identities
     return kept
 
 
 def _distinct_names(files: list[Member]) -> dict[Member, str]:
-    """Files that share a name, as those of an ensemble do, are told apart by their folders."""
+    """Name each file by its stem, and by its folders too if several share that stem."""
     stems = collections.Counter(file.path.stem for file in files)
     names, taken = {}, collections.Counter[str]()
     for file in files:
@@ -127,5 +135,5 @@ def _distinct_names(files: list[Member]) -> dict[Member, str]:
 
 @functools.lru_cache(maxsize=2)
 def _open_zip(file: Path, _modified: int, _process: int) -> zipfile.ZipFile:
-    """Reading the index of 60,000 members again for each of them would take hours."""
+    """Open a zip file once in a process: rereading an index of 60,000 members would take hours."""
     return zipfile.ZipFile(file)

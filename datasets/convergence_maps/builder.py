@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -34,7 +34,7 @@ class PatchConfig(tfds.core.BuilderConfig):
 
 @dataclasses.dataclass
 class LognormalConfig(PatchConfig):
-    """How many skies of each class each split has."""
+    """The number of simulated skies per class in each split."""
 
     train_skies: int = 8
     validation_skies: int = 2
@@ -43,7 +43,7 @@ class LognormalConfig(PatchConfig):
 
 @dataclasses.dataclass
 class CosmologiesConfig(tfds.core.BuilderConfig):
-    """How many whole skies each split has. Each has its own cosmology."""
+    """The number of whole skies in each split. Each sky has its own random cosmology."""
 
     nside: int = 128
     train_skies: int = 4000
@@ -51,8 +51,24 @@ class CosmologiesConfig(tfds.core.BuilderConfig):
     test_skies: int = 1000
 
 
+_SIMULATED_CONFIGS = LognormalConfig, CosmologiesConfig
+
+
 class ConvergenceMaps(Builder):
-    """Patches or whole skies, labelled with their cosmology. No sky is in two splits."""
+    """Weak-lensing convergence maps, labelled with their cosmology. No sky is in two splits.
+
+    `kappa` is the dimensionless convergence, without noise, of shape `(pixels, 1)` in NESTED
+    order. It is one patch with a `label` of 0 or 1, or in the configuration `cosmologies` a whole
+    sky with `omega_m`, `sigma_8`, `s8` and `redshift`.
+
+    Examples:
+        At `patch_order=2`, a sky of 3,072 pixels is cut into 48 patches:
+
+        >>> from deepsphere_tf.datasets.convergence_maps import ConvergenceMaps
+        >>> data = ConvergenceMaps(data_dir="data", nside=16, patch_order=2)
+        >>> data.info.features["kappa"].shape, data.info.features["label"].names
+        ((64, 1), ['omega_m=0.26', 'omega_m=0.31'])
+    """
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [  # noqa: RUF012
@@ -66,16 +82,35 @@ class ConvergenceMaps(Builder):
 
     @property
     def patch_size(self) -> int:
+        """The number of pixels in one patch."""
         nside, order = self.builder_config.nside, self.builder_config.patch_order
-        whole_number("patch_order", order, 1, whole_number("nside", nside, 1, 8192))
+        max_order = whole_number("nside", nside, 1, 8192)
+        whole_number("patch_order", order, 1, max_order)
         if nside & (nside - 1) or order & (order - 1):
             raise ValueError(
                 f"Expected nside and patch_order to be powers of 2. Received {nside} and {order}."
             )
         return (nside // order) ** 2
 
+    def download_and_prepare(self, **kwargs: Any) -> None:
+        """Build the data set, unless it is on disk. A simulated one refuses a source."""
+        if isinstance(self.builder_config, _SIMULATED_CONFIGS) and self.source is not None:
+            raise ValueError(
+                f"{self.dataset} is simulated, and would not read the source {self.source}. Leave "
+                "the source out, choose a data set such as convergence_maps/zenodo_order1 for the "
+                "Zenodo files, or train `classify` or `regress` on maps of your own."
+            )
+        super().download_and_prepare(**kwargs)
+
+    def rebuilt(self) -> Self:
+        """Prepare the data again. Earlier releases recorded a source even for simulated data."""
+        if isinstance(self.builder_config, _SIMULATED_CONFIGS):
+            self.metadata.pop("source", None)
+        return super().rebuilt()
+
     def _info(self) -> tfds.core.DatasetInfo:
-        if isinstance(config := self.builder_config, CosmologiesConfig):
+        config = self.builder_config
+        if isinstance(config, CosmologiesConfig):
             if whole_number("nside", config.nside, 8, 1024) & (config.nside - 1):
                 raise ValueError(f"Expected nside to be a power of 2. Received {config.nside}.")
             kappa = array((12 * config.nside**2, 1), np.float16)
@@ -94,13 +129,13 @@ class ConvergenceMaps(Builder):
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
         if isinstance(self.builder_config, CosmologiesConfig):
             optional_module("pyccl", "cosmo")
-            make = functools.partial(_whole_sky, self.builder_config.nside)
-            return {split: self.examples_of(make, self._numbers(split)) for split in _SPLITS}
+            make = functools.partial(_simulate_example, self.builder_config.nside)
+            return {split: self.examples_of(make, self._sky_numbers(split)) for split in _SPLITS}
         if isinstance(self.builder_config, LognormalConfig):
-            skies = {split: self._simulated(split) for split in _SPLITS}
+            skies = {split: self._simulated_skies(split) for split in _SPLITS}
         else:
-            skies = self._measured(self.source_path(dl_manager))
-        return {split: self._generate_examples(own) for split, own in skies.items()}
+            skies = self._zenodo_skies(self.source_path(dl_manager))
+        return {split: self._generate_examples(skies[split]) for split in skies}
 
     def _generate_examples(self, skies: Iterable[Sky]) -> Iterator[tuple[str, dict[str, Any]]]:
         for label, sky, kappa in skies:
@@ -110,14 +145,14 @@ class ConvergenceMaps(Builder):
                     {"kappa": values, "label": label, "sky": sky, "patch": patch},
                 )
 
-    def _numbers(self, split: str) -> range:
-        """A sky's number is its seed, and each split has its own range of them."""
+    def _sky_numbers(self, split: str) -> range:
+        """Return the numbers of a split's skies. They are the seeds, so no two splits share one."""
         count = getattr(self.builder_config, f"{split}_skies")
         first = _SPLITS.index(split) * 10**6
         return range(first, first + whole_number(f"{split}_skies", count, 1, 10**6))
 
-    def _simulated(self, split: str) -> Iterator[Sky]:
-        numbers = self._numbers(split)
+    def _simulated_skies(self, split: str) -> Iterator[Sky]:
+        numbers = self._sky_numbers(split)
         for sky in track(numbers, f"Simulating {split} skies", len(numbers)):
             for label in (0, 1):
                 yield (
@@ -126,12 +161,16 @@ class ConvergenceMaps(Builder):
                     simulation.simulate(label, self.builder_config.nside, [label, sky]),
                 )
 
-    def _measured(self, folder: Path) -> dict[str, Iterator[Sky]]:
+    def _zenodo_skies(self, folder: Path) -> dict[str, Iterator[Sky]]:
+        """Return the paper's skies by split. Validation is the last fifth of the training skies."""
         listed = {
             part: {sky for sky, _ in zenodo.members(folder, part)}
             for part in ("training", "testing")
         }
-        numbers = [sorted(n for own, n in listed["training"] if own == label) for label in (0, 1)]
+        numbers = [
+            sorted(n for sky_label, n in listed["training"] if sky_label == label)
+            for label in (0, 1)
+        ]
         if min(map(len, numbers)) < 2 or not listed["testing"]:
             raise ValueError(
                 f"{folder}: expected files kappa_omega_m_0p26_s_<n>.npy and ..._0p31_..., at least "
@@ -140,16 +179,18 @@ class ConvergenceMaps(Builder):
             )
         held_out = {
             (label, n)
-            for label, own in enumerate(numbers)
-            for n in own[-max(1, round(_VALIDATION_SHARE * len(own))) :]
+            for label, class_numbers in enumerate(numbers)
+            for n in class_numbers[-max(1, round(_VALIDATION_SHARE * len(class_numbers))) :]
         }
 
         def skies(part: str, wanted: set[tuple[int, int]]) -> Iterator[Sky]:
             chosen = (
-                found for found in zenodo.members(folder, part, quiet=True) if found[0] in wanted
+                (sky, member)
+                for sky, member in zenodo.members(folder, part, quiet=True)
+                if sky in wanted
             )
             for (label, number), member in track(chosen, f"Smoothing {part} skies", len(wanted)):
-                yield label, number, zenodo.preprocessed(member, self.builder_config.nside)
+                yield label, number, zenodo.preprocess(member, self.builder_config.nside)
 
         if shared := listed["training"] & listed["testing"]:
             raise ValueError(f"{folder}: sky {min(shared)[1]} is in both training and testing.")
@@ -160,8 +201,9 @@ class ConvergenceMaps(Builder):
         }
 
 
-def _whole_sky(nside: int, number: int) -> Examples:
-    universe = Universe.drawn(rng := np.random.default_rng(number))
+def _simulate_example(nside: int, number: int) -> Examples:
+    rng = np.random.default_rng(number)
+    universe = Universe.draw(rng)
     kappa = universe.sky(nside, rng).astype(np.float16)[:, None]
     labels = {name: getattr(universe, name) for name in _LABELS}
     return [(str(number), {"kappa": kappa, "sky": number, **labels})]

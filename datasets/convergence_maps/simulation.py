@@ -9,11 +9,11 @@ from scipy import special
 
 COSMOLOGIES = [{"omega_m": 0.26, "sigma_8": 0.91}, {"omega_m": 0.31, "sigma_8": 0.82}]
 SMOOTHING = np.radians(3 / 60)
-"""The sigma of the Gaussian beam that the paper smooths with."""
+"""The sigma, in radians, of the Gaussian beam that the paper smooths with."""
 STD = 0.0097
-"""Of the smoothed maps at nside 1024. Noise levels are multiples of it."""
+"""The standard deviation of the smoothed maps at nside 1024. Noise levels are multiples of it."""
 SHIFT = 0.0212
-"""The lowest convergence, for sources at z = 0.8 (Hilbert et al. 2011), in both classes."""
+"""The lognormal shift of both classes: kappa > -SHIFT. It is for z = 0.8 (Hilbert et al. 2011)."""
 
 # Chebyshev series in log l of the log of the mean measured spectrum, with the beam divided out.
 # The spectra are by the paper's authors (CC BY 4.0). `fit_spectrum` gives these numbers.
@@ -25,21 +25,21 @@ _SERIES = [
 
 
 def fit_spectrum(measured: np.ndarray) -> np.ndarray:
-    """The series for a spectrum measured at l = 0..3071, weighing each degree by its modes."""
+    """Fit 9 Chebyshev coefficients to C_l at l = 0..3071, weighting each degree by its modes."""
     degrees = _FITTED_DEGREES
     unsmoothed = np.log(measured[degrees] / _beam(degrees))
     return np.polynomial.Chebyshev.fit(np.log(degrees), unsmoothed, 8, w=np.sqrt(degrees)).coef
 
 
 def spectrum(label: int, nside: int) -> np.ndarray:
-    """The target C_l for l < 3 nside. It is flat below the fit, and has no monopole or dipole."""
+    """Return a class's C_l for l < 3 nside. It is flat below l = 8, with no monopole or dipole."""
     degrees, ends = np.arange(3 * nside), _FITTED_DEGREES[[0, -1]]
     series = np.polynomial.Chebyshev(_SERIES[label], np.log(ends))
     return np.exp(series(np.log(np.clip(degrees, *ends)))) * _beam(degrees) * (degrees >= 2)
 
 
 def simulate(label: int, nside: int, seed: int | list[int]) -> np.ndarray:
-    """A whole sky in NESTED order, without noise."""
+    """Simulate the convergence of class 0 or 1: `(12 * nside**2,)`, NESTED and without noise."""
     power = _gaussian_spectrum(label, nside)
     degrees, orders = healpy.Alm.getlm(len(power) - 1)
     alm = np.random.default_rng(seed).normal(size=(len(degrees), 2)).view(complex)[:, 0]
@@ -55,7 +55,7 @@ def _beam(degrees: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _gaussian_spectrum(label: int, nside: int) -> np.ndarray:
-    """The spectrum of the field whose exponential has the target spectrum.
+    """Return the spectrum of the Gaussian field whose exponential has the target spectrum.
 
     The two are related through their correlation functions: xi_g = log(1 + xi / shift^2).
     """
@@ -68,6 +68,7 @@ def _gaussian_spectrum(label: int, nside: int) -> np.ndarray:
 
 
 def _legendre(x: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """Yield the Legendre polynomials of degrees 0 to `count - 1`, evaluated at `x`."""
     before, current = np.zeros_like(x), np.ones_like(x)
     for n in range(count):
         yield current

@@ -20,13 +20,16 @@ _PARTS = ("training", "testing")
 def members(
     folder: Path, part: str, quiet: bool = False
 ) -> Iterator[tuple[tuple[int, int], archives.Member]]:
-    """The label and number of each sky in `training.zip` or `testing.zip`, or in its folder.
+    """Yield `((label, number), member)` for each sky of `part`, "training" or "testing".
 
-    Other files are named as skipped, unless this is a `quiet` second pass.
+    The skies are in `part`.zip or in a folder of that name. Other files are reported as skipped,
+    unless `quiet` is set.
     """
     sources = {name: archives.entry_named(folder, [name]) for name in _PARTS}
     if (source := sources[part]) is None:
-        raise FileNotFoundError(f"{folder}: expected {part}.zip, from Zenodo record 1303272.")
+        raise FileNotFoundError(
+            f"{folder}: {part}.zip is missing. Download it from Zenodo record 1303272."
+        )
     with contextlib.nullcontext(Skipped()) if quiet else Skipped() as skipped:
         if part == "training":
             archives.skip_others(folder, [*filter(None, sources.values())], skipped)
@@ -48,7 +51,7 @@ def members(
 
 
 def _check_copies(source: Path, member: archives.Member, first: str) -> None:
-    """A sky's number is its identity, so two files with one number must be equal."""
+    """Raise if `member` differs from the file `first`, which has the same label and number."""
     walk = archives.walk(source, skipped=Skipped())
     if next(other.digest() for other in walk if other.label == first) != member.digest():
         raise ValueError(
@@ -56,8 +59,8 @@ def _check_copies(source: Path, member: archives.Member, first: str) -> None:
         )
 
 
-def preprocessed(member: archives.Member, nside: int) -> np.ndarray:
-    """Subtract the mean, downgrade, smooth by 3 arcmin, and give the sky in NESTED order."""
+def preprocess(member: archives.Member, nside: int) -> np.ndarray:
+    """Read a RING sky, subtract its mean, downgrade, smooth by 3 arcmin, and return it NESTED."""
     with member.open() as stream:
         kappa = read_npy(stream, member.label)
     if kappa.ndim != 1 or not healpy.isnpixok(len(kappa)) or len(kappa) < 12 * nside**2:
@@ -66,6 +69,6 @@ def preprocessed(member: archives.Member, nside: int) -> np.ndarray:
             f"Received the shape {kappa.shape}."
         )
     if is_missing(kappa).any():
-        raise ValueError(f"{member.label}: expected a value in every pixel. Received gaps.")
+        raise ValueError(f"{member.label}: some pixels are missing, but a whole sky is needed.")
     kappa = healpy.ud_grade(kappa - kappa.mean(dtype=np.float64), nside)
     return healpy.reorder(healpy.smoothing(kappa, sigma=SMOOTHING), r2n=True).astype(np.float32)

@@ -1,4 +1,4 @@
-"""The `ghcn` data set: one example a day."""
+"""The `ghcn` data set, with one example per day."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ NOAA = "https://www.ncei.noaa.gov/pub/data/ghcn/daily"
 
 @dataclasses.dataclass
 class GhcnConfig(tfds.core.BuilderConfig):
-    """The first day of each split, and the last day of all."""
+    """The first day of each split, the last day of the test split, and the choice of stations."""
 
     start: str = "2018-08-01"
     validation_start: str = "2019-09-01"
@@ -36,20 +36,37 @@ class GhcnConfig(tfds.core.BuilderConfig):
     min_coverage: float = 0.75
     """A station is kept if it has TMAX on this share of the training days."""
     units: str | None = None
+    """The units of files that are not in NOAA's formats: tenths, celsius or fahrenheit."""
 
     def boundaries(self) -> np.ndarray:
-        """The four days between which the three splits lie."""
+        """Return four dates: the first day of each split, and the day after `end`."""
         names = ["start", "validation_start", "test_start", "end"]
         days = np.array([tables.parse_date(name, getattr(self, name)) for name in names])
         days[-1] += 1
         if (np.diff(days).astype(int) <= 0).any():
             received = ", ".join(f"{name}={getattr(self, name)}" for name in names)
-            raise ValueError(f"Expected the dates of the splits in order. Received {received}.")
+            raise ValueError(
+                f"The dates of the splits are not in order: {received}. Each split needs at least "
+                "one day."
+            )
         return days
 
 
 class Ghcn(Builder):
-    """Daily temperature and precipitation at weather stations."""
+    """Daily temperature and precipitation at NOAA's GHCN weather stations.
+
+    An example is one day. `tmax` and `tmin` (degrees Celsius) and `prcp` (millimetres) have the
+    shape `(stations, 1)`, with NaN where a station has no valid value. `tmax_history`, of shape
+    `(stations, 5)`, holds the five days before. `day_of_year` is a sine and a cosine.
+
+    Examples:
+        The splits are consecutive periods. These are the first days of the three:
+
+        >>> from deepsphere_tf.datasets.ghcn import Ghcn
+        >>> data = Ghcn(data_dir="data", test_start="2020-01-01")
+        >>> data.builder_config.boundaries()[:3].astype(str).tolist()
+        ['2018-08-01', '2019-09-01', '2020-01-01']
+    """
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [GhcnConfig(name="2018_2020")]  # noqa: RUF012
@@ -75,16 +92,25 @@ class Ghcn(Builder):
         config = self.builder_config
         days = config.boundaries()
         period = days[0] - HISTORY_DAYS, days[-1] - 1
-        sources = self._local_files(dl_manager) or download(dl_manager, NOAA, *period)
-        found = read_observations(sources, ELEMENTS, *period, config.units)
-        if (listed := found.stations) is None:
+        sources = self._local_files(dl_manager)
+        if not sources and config.units not in (None, "tenths"):
+            raise ValueError(
+                f"units={config.units} would not be used: with no source, NOAA's files are "
+                "downloaded, which are in tenths. Leave `units` out, or name your own files "
+                "with --source."
+            )
+        sources = sources or download(dl_manager, NOAA, *period)
+        observations = read_observations(sources, ELEMENTS, *period, config.units)
+        listed = observations.stations
+        if listed is None:
             raise FileNotFoundError(
-                f"{sources[0]}: expected ghcnd-stations.txt, with the stations' positions, beside "
+                f"{sources[0]}: the stations' positions are missing. Put ghcnd-stations.txt beside "
                 f"the daily files. It is at {NOAA}/ghcnd-stations.txt."
             )
-        spans = itertools.starmap(slice, itertools.pairwise((days - period[0]).astype(int)))
+        offsets = (days - period[0]).astype(int)
+        spans = [slice(start, stop) for start, stop in itertools.pairwise(offsets)]
         splits = dict(zip(["train", "validation", "test"], spans, strict=True))
-        stations = self._choose_stations(found, listed.index, splits["train"])
+        stations = self._choose_stations(observations, listed.index, splits["train"])
         positions = listed.loc[stations]
         self.metadata.update(
             stations=stations,
@@ -92,25 +118,30 @@ class Ghcn(Builder):
             lon=positions.lon.tolist(),
             elevation=positions.elevation.fillna(0).tolist(),
             statistics={
-                element.lower(): _statistics(*_sums(found, element, stations, splits["train"]))
+                element.lower(): _statistics(
+                    *_station_sums(observations, element, stations, splits["train"])
+                )
                 for element in ELEMENTS
             },
         )
         for name, span in splits.items():
-            if not _sums(found, "TMAX", stations, span)[0].any():
+            if not _station_sums(observations, "TMAX", stations, span)[0].any():
                 raise ValueError(
-                    f"{sources[0]} has no TMAX from {found.dates[span][0]} to "
-                    f"{found.dates[span][-1]}, "
+                    f"{sources[0]} has no TMAX from {observations.dates[span][0]} to "
+                    f"{observations.dates[span][-1]}, "
                     f"the {name} split. Set start, validation_start, test_start and end to fit it."
                 )
         return {
-            name: self._generate_examples(found, stations, span) for name, span in splits.items()
+            name: self._generate_examples(observations, stations, span)
+            for name, span in splits.items()
         }
 
     def _generate_examples(
-        self, found: Observations, stations: list[str], span: slice
+        self, observations: Observations, stations: list[str], span: slice
     ) -> Iterator[tuple[str, dict[str, Any]]]:
-        windows = (found.windows(element, stations, span, HISTORY_DAYS) for element in ELEMENTS)
+        windows = (
+            observations.windows(element, stations, span, HISTORY_DAYS) for element in ELEMENTS
+        )
         for (date, tmax), (_, tmin), (_, prcp) in zip(*windows, strict=True):
             if not np.isnan(tmax[:, -1]).all():
                 example = {
@@ -124,12 +155,12 @@ class Ghcn(Builder):
                 yield str(date), example
 
     def source_files(self, source: Path) -> list[Path]:
-        """A single file needs the station list beside it."""
+        """Return the source and, if it is a single file, any station list beside it."""
         beside = sorted(source.parent.iterdir()) if source.is_file() else []
         return [source, *(f for f in beside if is_station_list(f.name) and f != source)]
 
     def _local_files(self, dl_manager: tfds.download.DownloadManager) -> list[Path]:
-        """The source, or the manual folder if that has a station list."""
+        """Return the source's files, or the manual folder if it has a station list, or else []."""
         try:
             source = self.source_path(dl_manager)
         except FileNotFoundError:
@@ -138,42 +169,50 @@ class Ghcn(Builder):
             return self.source_files(source)
         return []
 
-    def _choose_stations(self, found: Observations, listed: pd.Index, training: slice) -> list[str]:
-        least, reporting = self.builder_config.min_coverage, sorted(found.reporting())
-        shares = _sums(found, "TMAX", reporting, training)[0] / (training.stop - training.start)
-        covered = list(itertools.compress(reporting, (shares >= least) & (shares > 0)))
-        placed = [station for station in covered if station in listed]
-        say(
-            f"{len(placed)} of {len(reporting)} stations kept: {len(reporting) - len(covered)} "
-            f"have too few training days, and {len(covered) - len(placed)} are not in the list."
+    def _choose_stations(
+        self, observations: Observations, listed: pd.Index, training: slice
+    ) -> list[str]:
+        """Return the listed stations that report TMAX on enough of the training days."""
+        min_coverage = self.builder_config.min_coverage
+        reporting = sorted(observations.reporting())
+        coverage = _station_sums(observations, "TMAX", reporting, training)[0] / (
+            training.stop - training.start
         )
-        if not placed:
+        covered = list(itertools.compress(reporting, (coverage >= min_coverage) & (coverage > 0)))
+        kept = [station for station in covered if station in listed]
+        say(
+            f"{len(kept)} of {len(reporting)} stations kept: {len(reporting) - len(covered)} "
+            f"have too few training days, and {len(covered) - len(kept)} are not in the list."
+        )
+        if not kept:
             raise ValueError(
-                f"Expected listed stations with TMAX on {least:.0%} of the days from "
-                f"{found.dates[training][0]} to {found.dates[training][-1]}. Found none: "
-                "set the dates or min_coverage to fit the files."
+                f"Expected listed stations with TMAX on {min_coverage:.0%} of the days from "
+                f"{observations.dates[training][0]} to {observations.dates[training][-1]}. Found "
+                "none: set the dates or min_coverage to fit the files."
             )
-        return placed
+        return kept
 
 
 def day_of_year(date: np.datetime64) -> np.ndarray:
-    """The sine and cosine of the share of the year that has passed."""
+    """Return the sine and cosine, `(2,)`, of the date's angle in the yearly cycle."""
     start, end = (date.astype("datetime64[Y]") + np.arange(2)).astype("datetime64[D]")
     angle = 2 * np.pi * ((date - start) / (end - start))
     return np.array([np.sin(angle), np.cos(angle)], np.float32)
 
 
-def _sums(found: Observations, element: str, stations: list[str], days: slice) -> np.ndarray:
-    """`(3, stations)`: the number of values on these days, their sum, and that of their squares."""
+def _station_sums(
+    observations: Observations, element: str, stations: list[str], days: slice
+) -> np.ndarray:
+    """Return `(3, stations)`: the count, sum and sum of squares of the values on these days."""
     sums = np.zeros((3, len(stations)))
-    for span in found.spans(days):
-        values = found.table(element, stations, span).astype(np.float64)
+    for span in observations.spans(days):
+        values = observations.table(element, stations, span).astype(np.float64)
         sums += [np.isfinite(values).sum(0), np.nansum(values, 0), np.nansum(values**2, 0)]
     return sums
 
 
 def _statistics(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> dict[str, Any]:
-    """A station that never reports gets the overall mean."""
+    """Return the overall mean and std, and each station's mean (the overall one if it has none)."""
     mean, mean_square = (float(total.sum() / (counts.sum() or 1)) for total in (sums, squares))
     variance = mean_square - mean**2
     return {

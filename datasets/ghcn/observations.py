@@ -1,4 +1,4 @@
-"""Gathering the readings of many files. Each is used whole, or named."""
+"""Merging the readings of many files. Each file is either used whole or reported."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from deepsphere_tf._support import Skipped, one_of, say, track
-from deepsphere_tf.datasets.ghcn import answers, dly, formats
-from deepsphere_tf.datasets.ghcn.readings import UNITS, UnitsOfFile
+from deepsphere_tf.datasets.ghcn import dly, formats, predictions
+from deepsphere_tf.datasets.ghcn.readings import UNITS, UnitDetector
 from deepsphere_tf.datasets.ghcn.series import Observations
 from deepsphere_tf.datasets.ghcn.stations import is_station_list, read_stations
 from deepsphere_tf.io import Member, archives, text
@@ -25,64 +25,77 @@ def read_observations(
     units: str | None = None,
     failed: dict[Path, str] | None = None,
 ) -> Observations:
-    """Read files, folders and archives.
+    """Read the `elements` from the day `first` to `last`, out of files, folders and archives.
 
-    A bad file is an error, and so are two that disagree. Given `failed`, a bad file is entered
-    there and none of its values is used, and a value in dispute counts as missing.
+    `units` applies to files that are not in NOAA's own formats.
+
+    A bad file raises an error, and so do two files that disagree. If `failed` is given, a bad
+    file's error is recorded there instead, none of its values is used, and values on which files
+    disagree count as missing.
     """
     if units is not None:
         one_of("`units`", units, UNITS)
-    sources, found = list(sources), Observations(np.arange(first, last + 1))
+    sources = list(sources)
+    observations = Observations(np.arange(first, last + 1))
     with Skipped() as skipped:
-        reader = _Reader(found.dates, elements, units, set(sources), failed, skipped)
-        for _ in track(reader.gather(sources, found), "Reading station files"):
+        reader = _Reader(observations.dates, elements, units, set(sources), failed, skipped)
+        for _ in track(reader.gather(sources, observations), "Reading station files"):
             pass
-    if reader.units_unused:
-        say(f"NOAA's own files, such as {reader.units_unused}, were read as tenths, not {units}.")
-    if found.disputes:
-        disputes = f"{found.first_dispute} Values in dispute: {found.disputes}"
+    if reader.file_ignoring_units:
+        say(
+            f"NOAA's own files, such as {reader.file_ignoring_units}, were read as tenths, not "
+            f"{units}."
+        )
+    if observations.disputes:
+        disputes = (
+            f"{observations.first_dispute} Number of conflicting values: {observations.disputes}"
+        )
         if failed is None:
             raise ValueError(f"{disputes}. Remove or correct one of the files.")
         say(f"Warning: {disputes}. They count as missing.")
-    if not found.reporting():
+    if not observations.reporting():
         raise ValueError(
             " ".join((failed or {}).values())
             or f"{', '.join(map(str, sources))}: expected GHCN-Daily files (.dly or .csv) with "
             f"{' or '.join(elements)} between {first} and {last}. Found no such value."
         )
-    return found
+    return observations
 
 
 @dataclasses.dataclass
 class _Reader:
+    """The options and the state of one call to `read_observations`."""
+
     dates: np.ndarray
     elements: list[str]
     units: str | None
-    named: set[Path]
+    explicit_paths: set[Path]
+    """The paths that the user named, which are read whatever their suffix."""
     failed: dict[Path, str] | None
     skipped: Skipped
-    units_unused: str = ""
+    file_ignoring_units: str = ""
+    """A file in NOAA's format, to which the user's `units` did not apply."""
 
-    def gather(self, sources: list[Path], found: Observations) -> Iterator[Member]:
-        """Merge every file into `found`, and yield each as it is read."""
-        files: list[Path] = []  # One walk for each, since a damaged archive ends its walk.
+    def gather(self, sources: list[Path], observations: Observations) -> Iterator[Member]:
+        """Merge every file into `observations`, and yield each as it is read."""
+        files: list[Path] = []  # Walked one by one, since a damaged archive ends its walk.
         for source in sources:
-            with self._attempt(source):
+            with self._recording_failure(source):
                 files += (
                     archives.files_below(source, (), self.skipped) if source.is_dir() else [source]
                 )
         for file in files:
-            with self._attempt(file):
-                # Only at its end is an archive known to be whole.
-                packed = Observations(self.dates)
+            with self._recording_failure(file):
+                # Keep an archive's values apart until its end shows that it is undamaged.
+                from_file = Observations(self.dates)
                 for member in archives.walk(file, skipped=self.skipped):
-                    with self._attempt(Path(member.label)):
-                        packed.merge(self._member(member))
+                    with self._recording_failure(Path(member.label)):
+                        from_file.merge(self._read_member(member))
                     yield member
-                found.merge(packed)
+                observations.merge(from_file)
 
     @contextlib.contextmanager
-    def _attempt(self, path: Path) -> Iterator[None]:
+    def _recording_failure(self, path: Path) -> Iterator[None]:
         try:
             yield
         except (OSError, ValueError) as error:
@@ -90,25 +103,33 @@ class _Reader:
                 raise
             self.failed[path] = str(error) if str(path) in str(error) else f"{path}: {error}"
 
-    def _member(self, member: Member) -> Observations:
+    def _read_member(self, member: Member) -> Observations:
+        """Read a station list or a daily file. Any other file is skipped, with the reason."""
         if is_station_list(member.path.name):
             return Observations(self.dates, {member.label: read_stations(member)})
-        named, reason = Path(member.label) in self.named, "that are not .dly, .csv or .tsv"
-        if named or member.suffix in (".dly", ".csv", ".tsv"):
+        is_explicit = Path(member.label) in self.explicit_paths
+        reason = "that are not .dly, .csv or .tsv"
+        if is_explicit or member.suffix in (".dly", ".csv", ".tsv"):
             try:
-                if (found := self._daily(member)).reporting():
-                    return found
+                observations = self._read_daily_file(member)
+                if observations.reporting():
+                    return observations
                 reason = f"without {' or '.join(self.elements)} in the period"
             except text.NotATableError as error:
-                own = isinstance(error, answers.AnswersError) or answers.is_answer(member.file)
-                if named and not own:
+                refused = isinstance(error, predictions.PredictionsError)
+                is_prediction = refused or predictions.is_answer(member.file)
+                if is_explicit and not is_prediction:
                     raise
-                reason = answers.REASON if own else "that are no tables of stations and dates"
+                reason = (
+                    predictions.SKIP_REASON
+                    if is_prediction
+                    else "that are not tables of stations and dates"
+                )
         self.skipped.add(member.label, reason)
         return Observations(self.dates)
 
-    def _daily(self, member: Member) -> Observations:
-        found, units = Observations(self.dates), UnitsOfFile(self.units)
+    def _read_daily_file(self, member: Member) -> Observations:
+        observations, detector = Observations(self.dates), UnitDetector(self.units)
         if member.suffix == ".dly":
             batches = dly.read(member, self.elements)
         else:
@@ -116,15 +137,16 @@ class _Reader:
         for readings in batches:
             if not readings.values.size:
                 continue
-            unit = units.of(readings)
+            unit = detector.of(readings)
             if self.units not in (None, unit):
-                self.units_unused = member.label
+                self.file_ignoring_units = member.label
             if readings.element in self.elements:
                 inside = (readings.dates >= self.dates[0]) & (readings.dates <= self.dates[-1])
-                needed = readings.where(inside)
-                # A wrong unit may show on any day.
-                (needed if readings.noaa else readings).require_possible(unit)
-                found.add(needed, unit)
-        if found.reporting():
-            units.require_proof()
-        return found
+                in_period = readings.where(inside)
+                # A wrong unit may show on any day, so check all of a user's own file.
+                to_check = in_period if readings.noaa else readings
+                to_check.require_possible(unit)
+                observations.add(in_period, unit)
+        if observations.reporting():
+            detector.require_proof()
+        return observations

@@ -14,7 +14,7 @@ _STATION_LINE = re.compile(rf'"?({STATION_ID})' + rf'"?[\s;,]+?"?{_NUMBER}(?=[\s
 _LIKE_A_STATION = re.compile(r'^"?[A-Za-z]{2}\w*\d\d|\d\.\d{4} ')
 _NO_ELEVATION = -999
 _NO_POSITION = -9999
-_COLUMN_ENDS = 20, 30, 37  # Of the three numbers, in NOAA's own layout.
+_COLUMN_ENDS = 20, 30, 37  # Where latitude, longitude and elevation end in NOAA's layout.
 
 
 def is_station_list(name: str) -> bool:
@@ -22,9 +22,12 @@ def is_station_list(name: str) -> bool:
 
 
 def read_stations(member: Member) -> pd.DataFrame:
-    """`lat`, `lon` and `elevation` (NaN if unknown) by station id, from `ghcnd-stations.txt`."""
+    """Read `ghcnd-stations.txt` into a table indexed by station id.
+
+    Its columns are `lat` and `lon` in degrees, and `elevation` in metres (NaN if unknown).
+    """
     rows: dict[str, tuple[float, float, float | None]] = {}
-    unplaced, titles = [], set()
+    without_position, titles = [], set()
     with text.open_lines(member) as lines:
         for number, line in enumerate(map(str.strip, lines), 1):
             where, match = f"{member.label}, line {number}", _STATION_LINE.match(line)
@@ -38,20 +41,20 @@ def read_stations(member: Member) -> pd.DataFrame:
                     )
                 titles.add(line)
                 continue
-            station, place = match[1].upper(), _place(match, where)
-            if place is None:
-                unplaced.append(station)
-            elif rows.setdefault(station, place) != place:
+            station, position = match[1].upper(), _parse_position(match, where)
+            if position is None:
+                without_position.append(station)
+            elif rows.setdefault(station, position) != position:
                 raise ValueError(f"{where}: {station} has another position further up.")
-    if unplaced:
-        say(f"{member.label}: left out for want of a position: {', '.join(unplaced)}.")
+    if without_position:
+        say(f"{member.label}: left out stations without a position: {', '.join(without_position)}.")
     if not rows:
-        raise ValueError(f"{member.label}: expected a list of stations. Found none.")
+        raise ValueError(f"{member.label}: the file lists no station with a position.")
     return pd.DataFrame(list(rows.values()), list(rows), ["lat", "lon", "elevation"], float)
 
 
-def joined(lists: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """One list from those of several files, which must agree."""
+def merge_station_lists(lists: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Merge the station lists of several files. Raise if they disagree about a position."""
     rows = pd.concat(lists, names=["file", "station"]).reset_index()
     rows = rows.drop_duplicates(["station", "lat", "lon", "elevation"]).set_index("station")
     if rows.index.has_duplicates:
@@ -61,7 +64,8 @@ def joined(lists: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return rows.drop(columns="file").rename_axis(None)
 
 
-def _place(match: re.Match[str], where: str) -> tuple[float, float, float | None] | None:
+def _parse_position(match: re.Match[str], where: str) -> tuple[float, float, float | None] | None:
+    """Return latitude, longitude and elevation, or None if the position is marked as missing."""
     lat, lon, elevation = (float(part.replace(",", ".")) for part in match.groups()[1:])
     aligned = (match.end(2), match.end(3)) == _COLUMN_ENDS[:2]
     if aligned and len(match.string) < _COLUMN_ENDS[2]:

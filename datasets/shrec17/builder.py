@@ -17,11 +17,22 @@ from deepsphere_tf.tasks import SPLITS, MeshBuilder, MeshConfig, Shape
 @dataclasses.dataclass
 class Shrec17Config(MeshConfig):
     perturbed: bool = True
-    """Use the archives whose meshes the organisers turned at random."""
+    """Whether to use the archives whose meshes the organisers rotated at random."""
 
 
 class Shrec17(MeshBuilder):
-    """ShapeNet meshes in 55 classes, as six spherical maps."""
+    """The ShapeNet meshes of the SHREC'17 contest, in 55 classes.
+
+    An example has a `label` and `maps` of shape `(pixels, 6)`, as from `ds.io.project_mesh`.
+
+    Examples:
+        The configuration chooses the sampling, here a grid of 128 by 128 pixels:
+
+        >>> from deepsphere_tf.datasets.shrec17 import Shrec17
+        >>> data = Shrec17(config="normal_equiangular", data_dir="data")
+        >>> data.info.features["maps"].shape
+        (16384, 6)
+    """
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [  # noqa: RUF012
@@ -41,27 +52,27 @@ class Shrec17(MeshBuilder):
 
     def _meshes(self, source: Path, skipped: Skipped) -> Iterator[tuple[Shape, archives.Member]]:
         files = label_files(source)
-        listed = read_all(files)
-        self._synsets = sorted({shape.label for shape in listed.values()})
+        labelled = read_all(files)
+        self._synsets = sorted({shape.label for shape in labelled.values()})
         parts = {part: self._archive(source, part) for part in PARTS}
         archives.skip_others(source, [*files, *parts.values()], skipped)
-        found = set()
+        ids_with_mesh = set()
         for part, archive in parts.items():
             for member in archives.walk(archive, skipped=skipped):
                 if member.suffix != ".obj":
                     skipped.add(member.label, "that are no OBJ meshes")
-                elif shape := listed.get(member.path.stem.zfill(6)):
-                    found.add(shape.id)
-                    placed = dataclasses.replace(member, folders=(part, *member.folders))
-                    split = str(placed.split(SPLITS, SPLITS[shape.split]))
+                elif shape := labelled.get(member.path.stem.zfill(6)):
+                    ids_with_mesh.add(shape.id)
+                    in_part = dataclasses.replace(member, folders=(part, *member.folders))
+                    split = str(in_part.split(SPLITS, SPLITS[shape.split]))
                     yield dataclasses.replace(shape, split=split), member
                 else:
                     skipped.add(member.label, "that have no label")
-        if absent := sorted(listed.keys() - found):
+        if absent := sorted(labelled.keys() - ids_with_mesh):
             say(f"{len(absent)} labelled ids have no mesh, such as {absent[0]}.")
 
     def _classes(self, shapes: list[Shape]) -> list[str]:
-        # From the labels, so that a missing mesh never shifts the numbers of the classes.
+        # Taken from the label files, so that a missing mesh never shifts the class numbers.
         return self._synsets
 
     def _archive(self, source: Path, part: str) -> Path:

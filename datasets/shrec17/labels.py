@@ -16,33 +16,33 @@ ORIGIN = (
 
 
 def label_files(source: Path) -> list[Path]:
-    """`all.csv`, or else a file for each part."""
-    found = {file.name.lower(): file for file in sorted(source.glob("*"))}
-    if whole := found.get("all.csv") or found.get("all.csv.gz"):
-        return [whole]
+    """Return `all.csv` or `all.csv.gz`, or else `train.csv`, `val.csv` and `test.csv`."""
+    files = {file.name.lower(): file for file in sorted(source.glob("*"))}
+    if combined := files.get("all.csv") or files.get("all.csv.gz"):
+        return [combined]
     names = [f"{part}.csv" for part in PARTS]
-    if absent := [name for name in names if name not in found]:
+    if absent := [name for name in names if name not in files]:
         raise FileNotFoundError(
             f"{source} has no label files: neither all.csv nor {', '.join(absent)}. {ORIGIN}"
         )
-    return [found[name] for name in names]
+    return [files[name] for name in names]
 
 
 def read_all(files: list[Path]) -> dict[str, Shape]:
-    """The rows of `label_files`, by their id."""
+    """Read the files that `label_files` returns into a `Shape` for each id."""
     shapes: dict[str, Shape] = {}
     for file in files:
         for shape in read_labels(file, file.stem.lower() if len(files) > 1 else None):
             if (earlier := shapes.setdefault(shape.id, shape)) != shape:
                 raise ValueError(
-                    f"{file}: expected each id in one split. {shape.id} is also in "
-                    f"{earlier.split}.csv."
+                    f"{file}: the id {shape.id} is also in {earlier.split}.csv. Keep each id in "
+                    "one split."
                 )
     return shapes
 
 
 def read_labels(file: Path, split: str | None = None) -> list[Shape]:
-    """The rows of `train.csv`, `val.csv` or `test.csv`, given its split, or of `all.csv`."""
+    """Read a `Shape` for each id of a label file. Without `split`, a column must give the split."""
     required = ["id", "synsetid", "subsynsetid", *([] if split else ["split"])]
     table = text.read_table(archives.single(file), required).without_comments("id")
     ids, synsets, subsynsets = (
@@ -54,12 +54,14 @@ def read_labels(file: Path, split: str | None = None) -> list[Shape]:
     shapes: dict[str, Shape] = {}
     for row, shape in enumerate(map(Shape, ids, map(str, splits), synsets, subsynsets)):
         if shapes.setdefault(shape.id, shape) != shape:
-            raise table.error("id", np.arange(len(ids)) == row, "it has other labels further up")
+            raise table.error(
+                "id", np.arange(len(ids)) == row, "an earlier row gives this id other labels"
+            )
     return list(shapes.values())
 
 
 def _padded(table: text.Table, column: str, digits: int) -> list[str]:
-    """Ids with the leading zeros that a spreadsheet drops."""
+    """Return a column's ids with the leading zeros restored that a spreadsheet drops."""
     matches = [re.fullmatch(r"(\d+)(?:[.,]0+)?", cell) for cell in table.text(column)]
     if not all(matches):
         raise table.error(column, np.array([not match for match in matches]), "expected digits")

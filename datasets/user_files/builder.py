@@ -6,7 +6,6 @@ import collections
 import dataclasses
 import functools
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,34 +14,56 @@ import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 
-from deepsphere_tf._support import Skipped, say, track, whole_number
+from deepsphere_tf import jobs
+from deepsphere_tf._support import Skipped, ordered_map, say, track, whole_number
+from deepsphere_tf.datasets.user_files.dating import with_dates_from_names
 from deepsphere_tf.datasets.user_files.examples import Reader
-from deepsphere_tf.datasets.user_files.labelling import labelled
-from deepsphere_tf.datasets.user_files.listing import Item, listed
-from deepsphere_tf.datasets.user_files.options import Options
-from deepsphere_tf.datasets.user_files.pairs import paired, usual_step
-from deepsphere_tf.datasets.user_files.splitting import with_splits
-from deepsphere_tf.datasets.user_files.statistics import counting, statistics_of
-from deepsphere_tf.datasets.user_files.survey import Survey, layout_for, surveyed
+from deepsphere_tf.datasets.user_files.inputs import input_layout
+from deepsphere_tf.datasets.user_files.listing import list_files
+from deepsphere_tf.datasets.user_files.splitting import Dependence, Division, divide
+from deepsphere_tf.datasets.user_files.survey import survey_files
 from deepsphere_tf.io import maps
+from deepsphere_tf.jobs import DataOptions, EarlierModel, Item, Source
 from deepsphere_tf.tasks import Builder, array
 
-_WANTED_VIEWS, _MOST_VIEWS = 2000, 8
-_HISTORY, _MOST_HISTORY = 3, 32
+_WANTED_TRAINING_MESHES, _MAX_VIEWS = 2000, 8
+_SPLITS = "train", "validation", "test"
 _EMPTY = "in one of the splits, no example has both inputs and targets on the model's pixels."
 
 
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """All that is decided before the examples are written."""
+
+    source: Source
+    reader: Reader
+    items: list[Item]
+    splitting: jobs.Splitting
+    preparation: jobs.Preparation
+
+
 class UserFiles(Builder):
-    """Any maps that `ds.io` reads, on one sampling, with targets for one of the general jobs.
+    """Any maps that `ds.io` reads, on one sampling, with the targets of one of `ds.jobs`.
+
+    It has a configuration for each job. An example has `maps`, `(pixels, channels)` in physical
+    units with NaN for gaps, its `target` and an `id`.
 
     Args:
         like: What an earlier model takes, so that the examples suit it.
         **kwargs: Those of `ds.tasks.Builder`. The `source` is required.
+
+    Examples:
+        >>> sphere, rng = ds.Healpix(2), np.random.default_rng(0)
+        >>> for n in range(20):
+        ...     ds.io.write_healpix(f"maps/{n % 2}/{n}.fits", rng.normal(size=48), sphere)
+        >>> data = ds.tasks.prepared(ds.tasks.builder("user_files/classify", source="maps"))
+        >>> {name: split.num_examples for name, split in data.info.splits.items()}
+        {'train': 14, 'validation': 3, 'test': 3}
     """
 
     pkg_dir_path = epath.Path(__file__).parent
     BUILDER_CONFIGS = [  # noqa: RUF012
-        Options(name=job) for job in ("classify", "regress", "segment", "forecast")
+        job.target.options_type(name=name) for name, job in sorted(jobs.Job.all().items())
     ]
 
     def __init__(self, *, like: dict[str, Any] | None = None, **kwargs: Any) -> None:
@@ -50,79 +71,29 @@ class UserFiles(Builder):
         super().__init__(**kwargs)
 
     def identity(self) -> dict[str, Any]:
-        """Each source is prepared under a name of its own."""
+        """Add the source to the options, so that each source is prepared in its own folder."""
         return {**self.options, "source": self.source, "like": self._like}
 
     def source_files(self, source: Path) -> list[Path]:
-        return [source, *(path for path in self._aside() if not path.is_relative_to(source))]
+        return [source, *(path for path in self._set_aside() if not path.is_relative_to(source))]
+
+    @property
+    def _target_type(self) -> type[jobs.Target]:
+        return jobs.Job.all()[self.builder_config.name.partition("-")[0]].target
+
+    def _base_config(self, config: Any) -> Any:
+        # A user's job may have been defined after this class.
+        if isinstance(config, str) and (job := jobs.Job.all().get(config)):
+            return job.target.options_type(name=config)
+        return super()._base_config(config)
+
+    def _create_builder_config(self, builder_config: Any, version: Any) -> Any:
+        """Every configuration here is custom, which TFDS would warn of at length."""
+        return builder_config
 
     def _info(self) -> tfds.core.DatasetInfo:
-        exact = self.builder_config.job in ("classify", "regress")
-        target = array((None, None), np.float64 if exact else np.float32)
+        target = array((None, None), self._target_type.dtype)
         return self.make_info({"maps": array((None, None)), "target": target, "id": np.str_})
-
-    def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
-        if self.source is None:
-            raise FileNotFoundError("Expected your files. Name a folder or a file with --source.")
-        options, found = self.builder_config, self.metadata
-        with Skipped() as skipped:
-            listing = listed(self.source, options, self._aside(), skipped)
-        ordering = options.ordering or _ordering(listing.items)
-        mask = options.mask and str(self._beside(options.mask) or options.mask)
-        opener = functools.partial(maps.open_maps, ordering=ordering, mask=mask)
-        survey, items = surveyed(listing.items, opener, options.nside)
-        items, found["division"] = with_splits(items, options, bool(listing.items[0].time))
-        found |= {"like": self._like, "targets": listing.columns, "finest": survey.finest}
-        items, label = self._with_targets(items, survey, listing.tables)
-        layout = layout_for(survey, options, ordering, label.name if label else None, self._like)
-        if options.job == "forecast":
-            items, layout = self._with_followers(items, survey.calendar, layout, listing.items[0])
-        found["layout"], found["label"] = layout.get_config(), label and dataclasses.asdict(label)
-        sizes = collections.Counter(item.split for item in items)
-        found["views"] = 1
-        if survey.kind == "mesh":
-            wanted = min(_MOST_VIEWS, math.ceil(_WANTED_VIEWS / max(1, sizes["train"])))
-            found["views"] = whole_number("data.views", options.views or wanted, 1)
-        self._planned = sum(sizes.values()) + (found["views"] - 1) * sizes["train"]
-        reader = Reader(options.job, opener, layout, label, found["views"])
-        return {
-            split: self._generate_examples(reader, [i for i in items if i.split == split])
-            for split in ("train", "validation", "test")
-            if sizes[split]
-        }
-
-    def _generate_examples(self, reader: Reader, items: list[Item]) -> Any:
-        return self.examples_of(reader, reader.parts(items))
-
-    def _with_targets(
-        self, items: list[Item], survey: Survey, tables: list[Path]
-    ) -> tuple[list[Item], maps.Channel | None]:
-        options, found = self.builder_config, self.metadata
-        if options.job == "segment":
-            named = self._beside(options.target)
-            if not options.target and options.radius and len(tables) == 1:
-                named = tables[0]
-            return labelled(items, survey, options, named)
-        if options.job == "classify":
-            found["classes"] = self._classes(sorted({item.target for item in items}, key=_natural))
-            number = {name: n for n, name in enumerate(found["classes"])}
-            items = [dataclasses.replace(item, target=number[item.target]) for item in items]
-        return items, None
-
-    def _with_followers(
-        self, items: list[Item], calendar: str, layout: maps.Layout, as_listed: Item
-    ) -> tuple[list[Item], maps.Layout]:
-        options, step = self.builder_config, usual_step(items, calendar)
-        lead = maps.Lead.parse(str(options.lead or self._like.get("lead") or step))
-        # Where only labels.csv knows the dates, `predict` could not find the earlier maps.
-        most = 1 if as_listed.time or self._like else _MOST_HISTORY
-        if layout.history == 1:
-            history = whole_number("data.history", options.history or min(most, _HISTORY), 1, most)
-            layout = dataclasses.replace(layout, history=history, spacing=str(step))
-        elif options.history not in (0, layout.history):
-            raise ValueError(f"Expected the model's own data.history, {layout.history}.")
-        self.metadata.update(lead=str(lead), targets=maps.names(options.target))
-        return paired(items, calendar, lead, layout), layout
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
         try:
@@ -131,71 +102,127 @@ class UserFiles(Builder):
             if "No examples" not in str(error):
                 raise
             raise ValueError(f"{self.source}: {_EMPTY}") from None
-        job, found = self.builder_config.job, self.metadata
-        layout = maps.Layout.from_config(found["layout"])
-        sizes = {name: split.num_examples for name, split in self.info.splits.items()}
-        if lost := self._planned - sum(sizes.values()):
+        plan, sizes = self._plan, {n: split.num_examples for n, split in self.info.splits.items()}
+        if lost := sum(map(plan.reader.views_of, plan.items)) - sum(sizes.values()):
             say(f"Left out {lost} examples that have no input or no target on the model's pixels.")
         if not all(sizes.values()):
             raise ValueError(f"{self.source}: {_EMPTY}")
-        first = "train" if "train" in sizes else next(iter(sizes))
-        if job not in ("classify", "segment"):
-            found["statistics"] = statistics_of(self._stream(first), job, layout)
-            return
-        areas = layout.sampling.areas if job == "segment" else np.ones(1)
-        totals = {split: collections.Counter[int]() for split in sizes}
-        streams = {split: counting(self._stream(split), areas, totals[split]) for split in sizes}
-        found["statistics"] = statistics_of(streams.pop(first), job, layout)
-        for stream in streams.values():
-            collections.deque(stream, maxlen=0)
-        self._count_classes(totals[first], set().union(*totals.values()))
+        stored = {name: functools.partial(self._stored, name) for name in _SPLITS if name in sizes}
+        layout = plan.reader.layout
+        statistics = jobs.input_statistics((x for x, _ in next(iter(stored.values()))()), layout)
+        target = plan.reader.target.measured(stored, layout, plan.source)
+        spec = jobs.DataSpec(layout, target, statistics, plan.splitting, plan.preparation)
+        self.metadata.update(spec.to_json())
+        jobs.write_items(Path(self.data_dir), plan.items)
 
-    def _count_classes(self, trained: collections.Counter[int], seen: set[int]) -> None:
-        found = self.metadata
-        if found["label"]:
-            named = {value: str(value) for value in seen} | found["label"]["classes"]
-            values = {name: value for value, name in sorted(named.items())}
-            found["classes"] = self._classes(list(values))
-            earlier = dict(zip(found["classes"], self._like.get("values", ()), strict=False))
-            found["values"] = [(earlier | values)[name] for name in found["classes"]]
-        else:
-            found["values"] = list(range(len(found["classes"])))
-        found["shares"] = [trained[value] / trained.total() for value in found["values"]]
-        if len(trained) < 2 and "train" in self.info.splits:
-            only = found["classes"][found["values"].index(*trained)]
-            raise ValueError(f"{self.source}: expected two classes to train on. Found only {only}.")
+    def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
+        by_split = {name: [i for i in self._plan.items if i.split == name] for name in _SPLITS}
+        return {name: self._generate_examples(items) for name, items in by_split.items() if items}
 
-    def _classes(self, found: list[str]) -> list[str]:
-        """Data on which a model is scored may lack some of its classes."""
-        earlier = self._like.get("classes", [])
-        return earlier if set(found) <= set(earlier) else found
+    def _generate_examples(self, items: list[Item]) -> Any:
+        return self.examples_of(self._plan.reader, self._plan.reader.parts(items))
 
-    def _stream(self, split: str) -> Iterator[dict[str, np.ndarray]]:
-        examples = self.as_dataset(split, read_config=tfds.ReadConfig(try_autocache=False))
-        return track(tfds.as_numpy(examples), f"Measuring the {split} split", len(examples))
+    @functools.cached_property
+    def _plan(self) -> _Plan:
+        """List, survey and divide the files."""
+        if self.source is None:
+            raise FileNotFoundError("Name a folder or a file with your maps, with --source.")
+        options, earlier = self.builder_config, EarlierModel.from_json(self._like)
+        with Skipped() as skipped:
+            listing = list_files(
+                self.source, self._set_aside(), self._target_type, options, skipped
+            )
+            listing = dataclasses.replace(listing, earlier_model=earlier)
+            for name in self._target_type.foreign_options() if listing.checks_options else ():
+                jobs.refuse_option(options, name, "it is a setting of another job")
+            target, items = self._target_type.from_listing(listing, options, skipped)
 
-    def _aside(self) -> list[Path]:
-        options = self.builder_config
-        named = [options.mask, options.target if options.job == "segment" else ""]
-        return list(filter(None, map(self._beside, named)))
+        ordering = options.ordering or _evident_ordering(items)
+        mask = options.mask and str(Source.find(self.source, options.mask) or options.mask)
+        opener = maps.portable_opener(ordering, mask)
+        survey, items = survey_files(items, opener, options.nside)
+        if listing.checks_options and survey.kind != "mesh":
+            jobs.refuse_option(options, "views", "only meshes and point clouds have views")
+        if listing.checks_options and survey.kind != "sky":
+            jobs.refuse_option(options, "ordering", "only HEALPix maps have an ordering")
+        items = with_dates_from_names(items)
+        source = Source(listing, items, survey.channels, survey.label, survey.calendar, options)
+        target, items = target.with_source(source)
+        layout = target.input_layout(input_layout(survey, source, target, opener, ordering), source)
 
-    def _beside(self, name: Any) -> Path | None:
-        """A file or a folder that a setting names, within the source or beside it."""
-        if not (name and isinstance(name, str) and self.source):
-            return None
-        places = [self.source / name, self.source.parent / name, Path(name)]
-        # A bare word may be a variable, whatever lies around the source.
-        return next(
-            (p.resolve() for p in places[: 3 if {*name} & {*"./"} else 1] if p.exists()), None
+        reader = Reader(target, opener, layout)
+        division = _divide(items, reader, source)
+        splitting = jobs.Splitting(
+            division.method,
+            division.gap,
+            division.reach,
+            survey.calendar,
+            groups={jobs.escaped(i.name): i.group for i in items if i.group},
+            dates={jobs.escaped(i.name): i.date for i in items if i.date and not i.time},
+            memory=division.memory,
+        )
+        linked = target.linked(division.items + division.left_out, layout, survey.calendar)
+        items = [item for item in linked if item.split]
+        views = _views(options, items) if survey.kind == "mesh" else 1
+        preparation = jobs.Preparation(survey.finest_nside, views, mask, self._like)
+        return _Plan(
+            source, dataclasses.replace(reader, views=views), items, splitting, preparation
         )
 
+    def _stored(self, split: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        examples = self.as_dataset(split, read_config=tfds.ReadConfig(try_autocache=False))
+        for example in track(
+            tfds.as_numpy(examples), f"Measuring the {split} split", len(examples)
+        ):
+            yield example["maps"], example["target"]
 
-def _ordering(items: list[Item]) -> str:
-    """That of HEALPix arrays, which cannot state one."""
+    def _set_aside(self) -> list[Path]:
+        """Return the files and folders that hold masks or targets, and so are no examples."""
+        options = self.builder_config
+        names = [options.mask, options.target if self._target_type.lies_in_files else ""]
+        return [path for name in names if self.source and (path := Source.find(self.source, name))]
+
+
+def _divide(items: list[Item], reader: Reader, source: Source) -> Division:
+    """Read every item, to find its copies and its target's memory, and give it a split."""
+    if source.options.test == 1:
+        return Division([dataclasses.replace(item, split="test") for item in items], "not at all")
+    parts = reader.parts(items)
+    results = track(ordered_map(reader.summaries, parts), "Looking for copies", len(parts))
+    by_step = {
+        (item.paths, item.step): summary
+        for part, summaries in zip(parts, results, strict=True)
+        for item, summary in zip(part, summaries, strict=True)
+    }
+    summaries = [by_step[item.paths, item.step] for item in items]
+    dependence = Dependence(
+        np.array([summary.fingerprint for summary in summaries]),
+        [np.array(part) for part in zip(*(summary.target for summary in summaries), strict=False)],
+        source.calendar,
+        reader.target.lead_time(),
+        whole_files=reader.target.is_shared_by_steps and _can_spare_files(items, source),
+    )
+    return divide(items, source.options, dependence)
+
+
+def _can_spare_files(items: list[Item], source: Source) -> bool:
+    """Tell whether whole files can be held out.
+
+    They cannot if labels.csv labels single steps, or if a class has fewer files than splits.
+    """
+    files = {(item.label, item.paths) for item in items if item.label}
+    counts = collections.Counter(label for label, _ in files).values()
+    return not source.listing.items[0].time and all(count >= len(_SPLITS) for count in counts)
+
+
+def _views(options: DataOptions, items: list[Item]) -> int:
+    """Return how many examples each training mesh gives."""
+    meshes = max(1, sum(item.split == "train" for item in items))
+    usual = min(_MAX_VIEWS, math.ceil(_WANTED_TRAINING_MESHES / meshes))
+    return whole_number("data.views", options.views or usual, 1)
+
+
+def _evident_ordering(items: list[Item]) -> str:
+    """Infer RING or NESTED for .npy maps, which have no header."""
     arrays = [item.paths[0] for item in items if maps.form_of(item.paths[0]) == "array"]
     return maps.evident_ordering(arrays[:: 1 + len(arrays) // 8])
-
-
-def _natural(name: str) -> list[Any]:
-    """Class 2 comes before class 10."""
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"(\d+)", name))]

@@ -26,7 +26,7 @@ def main(argv: list[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 130
     except Exception as error:
-        if arguments.traceback or not _errors.is_users(error):
+        if arguments.traceback or not _errors.is_user_error(error):
             raise
         _errors.show_error(error)
         return 1
@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
         help="compile with XLA (default: as Keras chooses, which is on one GPU)",
     )
 
-    sub = command("evaluate", "score a model beside simple baselines")
+    sub = command("evaluate", "score a model beside its baselines")
     sub.add_argument("model", help=model_help)
     data_flags(sub, "dataset=NAME or data.KEY=VALUE")
     sub.add_argument("--split", default="test", help="default: %(default)s")
@@ -102,13 +102,13 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("predict", "apply a model to your files")
     sub.add_argument("model", help=model_help)
     sub.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
-    sub.add_argument("--output", type=Path, help="the file for the answers")
+    sub.add_argument("--output", type=Path, help="the file for the predictions")
     sub.add_argument("--plot", type=Path, metavar="PICTURE", help="draw a map, as in map.png")
     sub.add_argument("--json", action="store_true", help="one JSON object a line")
     set_flag(sub, "give an option of another package's task")
     flags: dict[str, list[str]] = {}
-    for task, own in _recipes.predict_flags().items():
-        for flag, meaning in own.items():
+    for task, task_flags in _recipes.predict_flags().items():
+        for flag, meaning in task_flags.items():
             flags.setdefault(flag, []).append(f"{task} models: {meaning}")
     for flag, meanings in flags.items():
         sub.add_argument(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import shutil
 import textwrap
 from argparse import Namespace
 from pathlib import Path
@@ -10,7 +10,10 @@ from pathlib import Path
 from deepsphere_tf import _recipes, _runs
 from deepsphere_tf._cli import _exporting
 from deepsphere_tf._cli._startup import start_tensorflow
-from deepsphere_tf._support import one_of, printable, read_json, say
+from deepsphere_tf._support import json_text, one_of, printable, say
+
+# In characters. Scripts may read the zoo's tables from a pipe, and all of those fit in this.
+_WIDTH_WITHOUT_SCREEN = 170
 
 
 def run_list(_: Namespace) -> None:
@@ -64,8 +67,8 @@ def run_train(arguments: Namespace) -> None:
         restart=arguments.restart,
     )
     if _training.is_chief(_training.default_strategy()):
-        _print_scores(read_json(folder / _runs.METRICS)[arguments.split], arguments.split)
-        say(f"The model is in {folder}.")
+        say(f"The model and its card are in {folder}.")
+        print(tasks.Report.read(folder.resolve()).text(_screen_width()))
 
 
 def run_evaluate(arguments: Namespace) -> None:
@@ -82,9 +85,9 @@ def run_evaluate(arguments: Namespace) -> None:
         rebuild=arguments.rebuild,
     )
     if arguments.json:
-        print(json.dumps(scores))
+        print(json_text(scores, ascii_only=True))
     else:
-        _print_scores(scores, arguments.split)
+        print(scores.text(_screen_width()))
 
 
 def run_predict(arguments: Namespace) -> int:
@@ -95,12 +98,12 @@ def run_predict(arguments: Namespace) -> int:
     }
     options |= _recipes.parse_changes(arguments.set)
     start_tensorflow()
-    from deepsphere_tf.tasks import show_answers
+    from deepsphere_tf.tasks import print_predictions
 
-    whole = show_answers(
+    all_succeeded = print_predictions(
         arguments.model, arguments.inputs, arguments.output, arguments.plot, options, arguments.json
     )
-    return int(not whole)
+    return int(not all_succeeded)
 
 
 def run_export(arguments: Namespace) -> None:
@@ -119,15 +122,11 @@ def _list_installed(group: str) -> None:
         print(f"  {name}: from {entry.value}")
 
 
+def _screen_width() -> int:
+    return shutil.get_terminal_size((_WIDTH_WITHOUT_SCREEN, 0)).columns
+
+
 def _headline(folder: Path) -> str:
-    """The first line of a README, without its name."""
+    """Return the first line of a folder's README, without the name that it begins with."""
     with (folder / "README.md").open(encoding="utf-8") as readme:
         return readme.readline().strip().partition(": ")[2]
-
-
-def _print_scores(scores: dict[str, dict[str, float]], split: str) -> None:
-    import pandas as pd
-
-    table = pd.DataFrame.from_dict(scores, orient="index").rename_axis(columns=split)
-    table = table.rename(index=printable, columns=printable)
-    print(table.to_string(float_format="{:.4g}".format, na_rep=""))

@@ -6,14 +6,14 @@ from typing import Any
 
 from deepsphere_tf._support import say
 
-_USERS = ValueError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError
+_USER_ERRORS = ValueError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError
 
 
-def is_users(error: BaseException | None) -> bool:
-    """Whether its cause lies in the user's files, settings or machine, and not in our code."""
+def is_user_error(error: BaseException | None) -> bool:
+    """Tell whether an error's cause lies in the user's files, settings or machine."""
     tf = sys.modules.get("tensorflow")
     while error is not None:
-        if isinstance(error, _USERS) or (tf and isinstance(error, tf.errors.OpError)):
+        if isinstance(error, _USER_ERRORS) or (tf and isinstance(error, tf.errors.OpError)):
             return True
         error = error.__cause__
     return False
@@ -28,5 +28,5 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _one_line(message: object) -> str:
-    """Keras sets parts of its messages in bold, and TensorFlow names its ops in braces."""
+    """Join a message's lines, and drop Keras's bold type and TensorFlow's op names in braces."""
     return re.sub(r"\s*\n\s*", " ", re.sub(r"\x1b\[[01]m|\{\{.*?\}\} ?", "", str(message))).strip()

@@ -6,17 +6,17 @@ from pathlib import Path
 
 from deepsphere_tf import _runs, _serving
 from deepsphere_tf._cli._startup import start_tensorflow
-from deepsphere_tf._support import locked, printable, say
+from deepsphere_tf._support import locked, printable, require_inside, say
 
 
 def lay_out(models: list[str], folder: Path, name: str | None) -> None:
     """Add the models, by default the zoo's, and write the server's configuration."""
     if name is not None and len(models) != 1:
         raise ValueError(f"Expected one model with --name. Received {len(models)}.")
-    wanted = models or [_runs.ZOO_PREFIX + own for own in sorted(_runs.published())]
+    wanted = models or [_runs.ZOO_PREFIX + model for model in sorted(_runs.published())]
     with tempfile.TemporaryDirectory() as scratch:
         candidates = [_candidate(model, name, Path(scratch)) for model in wanted]
-        _require_own_names(candidates)
+        _require_distinct_names(candidates)
         try:
             for candidate in candidates:
                 try:
@@ -33,6 +33,8 @@ def lay_out(models: list[str], folder: Path, name: str | None) -> None:
 def _candidate(model: str, name: str | None, scratch: Path) -> _serving.Candidate:
     if model.endswith(".keras"):
         file = Path(model)
+        if file.name == _runs.MODEL and (file.parent / _runs.CONFIG).exists():
+            require_inside(file.parent, file.name)  # The run may be someone else's.
         if not file.is_file():
             raise FileNotFoundError(f"{file}: no such file.")
 
@@ -40,21 +42,25 @@ def _candidate(model: str, name: str | None, scratch: Path) -> _serving.Candidat
             start_tensorflow()
             return _serving.export(_runs.load_model(file), scratch)
 
-        own = file.resolve().name.removesuffix(".keras")
-        return _serving.Candidate(name or own, file, exported, named_by_user=bool(name))
+        stem = file.resolve().name.removesuffix(".keras")
+        return _serving.Candidate(name or stem, file, exported, named_by_user=bool(name))
     run = _runs.find(model)
-    saved, from_zoo = _runs.saved_model(run), run in _runs.published().values()
-    own = run.resolve().name
-    return _serving.Candidate(name or own, saved, lambda: saved, from_zoo, bool(name))
+    from_zoo = run in _runs.published().values()
+    if not from_zoo:
+        start_tensorflow()  # To inspect the SavedModel's graph.
+    saved = _runs.servable(run)
+    return _serving.Candidate(
+        name or run.resolve().name, saved, lambda: saved, from_zoo, bool(name)
+    )
 
 
-def _require_own_names(candidates: list[_serving.Candidate]) -> None:
+def _require_distinct_names(candidates: list[_serving.Candidate]) -> None:
     sources = collections.defaultdict(set)
     for candidate in candidates:
-        sources[_serving.served_name(candidate.name)].add(str(candidate.source.resolve()))
-    for name, own in sources.items():
-        if len(own) > 1:
+        sources[candidate.name].add(str(candidate.source.resolve()))
+    for name, paths in sources.items():
+        if len(paths) > 1:
             raise ValueError(
-                f"{' and '.join(sorted(own))} would both be served as {name}. Export them one at "
+                f"{' and '.join(sorted(paths))} would both be served as {name}. Export them one at "
                 "a time, each with its own --name."
             )

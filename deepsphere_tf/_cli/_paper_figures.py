@@ -45,7 +45,7 @@ def redraw(folder: Path, nside: int, samples: int) -> str:
 
 
 def errors_by_degree(sphere: Healpix, samples: int) -> pd.DataFrame:
-    """The root of the mean error, which is what the paper's figure shows, by graph and degree."""
+    """Return the root of the mean error, as the paper's figure shows it, by graph and degree."""
     grid = Equiangular(4 * sphere.nside, 4 * sphere.nside)
     laplacians: dict[str, tuple[Sampling, sparse.csr_matrix]] = {
         "Khasanova and Frossard": (grid, Graph(grid, 4, "inverse_distance").laplacian),
@@ -65,7 +65,7 @@ def errors_by_degree(sphere: Healpix, samples: int) -> pd.DataFrame:
 
 
 def widths_by_resolution(nside: int) -> pd.DataFrame:
-    """The heuristic, searched and published t, from nside 4 to twice `nside`."""
+    """Return the heuristic, searched and published t, from nside 4 to twice `nside`."""
     columns = {}
     for sphere in track([Healpix(2**n) for n in range(2, nside.bit_length() + 1)], "Searching"):
         widths = {"Perraudin et al.": _adjacent_pixels(sphere)[1]}
@@ -77,7 +77,7 @@ def widths_by_resolution(nside: int) -> pd.DataFrame:
 
 
 def _adjacent_pixels(sphere: Healpix) -> tuple[sparse.csr_matrix, float]:
-    """The Laplacian of Perraudin et al., on the eight pixels that adjoin each, and its width."""
+    """Return the Laplacian of Perraudin et al., on each pixel's 8 neighbours, and its width."""
     adjacent = healpy.get_all_neighbours(sphere.nside, sphere.pixels, nest=True)
     slots, starts = np.nonzero(adjacent >= 0)
     ends = adjacent[slots, starts]

@@ -14,37 +14,39 @@ DATASET_GROUP = "deepsphere_tf.datasets"
 
 
 def installed(group: str) -> dict[str, metadata.EntryPoint]:
-    """What other packages offer, by name. Nothing is imported."""
+    """Return other packages' entry points in a group, by name, without importing them."""
     return {entry.name: entry for entry in metadata.entry_points(group=group)}
 
 
 def dataset_folders() -> dict[str, Path]:
-    """Our data sets. TFDS stores the module `builder` of each in what it prepares."""
+    """Return the folder of each of our data sets. Prepared data names its module `builder`."""
     return {folder.name: folder for folder in folders_with("datasets", "builder.py")}
 
 
 def dataset_names() -> list[str]:
+    """Return the names that `prepare` takes: ours, and then those of installed packages."""
     return list({**dataset_folders(), **installed(DATASET_GROUP)})
 
 
 def model_names() -> list[str]:
-    """All that can be trained by name. Where names collide, ours counts."""
+    """Return the names that `train` takes: ours, and then those of installed packages."""
     return list({**presets(), **installed(TASK_GROUP)})
 
 
 def presets() -> dict[str, dict[str, dict[str, Any]]]:
-    """The settings of each preset of each of our models, with its `task`."""
-    found: dict[str, dict[str, dict[str, Any]]] = {}
+    """Return the settings of each preset of each of our models, with its `task`."""
+    by_model: dict[str, dict[str, dict[str, Any]]] = {}
     for folder, file in _task_files().items():
         for model, table in file["models"].items():
             shared = {**file.get("defaults", {}), **table}
             shared["task"] = f"{folder}.{shared['task']}"
-            found[model] = {name: {**shared, **own} for name, own in shared.pop("presets").items()}
-    return found
+            named = shared.pop("presets")
+            by_model[model] = {name: shared | settings for name, settings in named.items()}
+    return by_model
 
 
 def resolve(model: str, preset: str | None = None, changes: Iterable[str] = ()) -> Recipe:
-    """A preset of one of our models, with `KEY=VALUE` changes applied."""
+    """Return the recipe of a preset of one of our models, with `KEY=VALUE` changes applied."""
     known = presets()
     choices = known[one_of("the model", model, known)]
     (task,) = {settings.pop("task") for settings in choices.values()}
@@ -52,7 +54,7 @@ def resolve(model: str, preset: str | None = None, changes: Iterable[str] = ()) 
 
 
 def predict_flags() -> dict[str, dict[str, str]]:
-    """The flags that each task folder adds to `predict`, with their meanings."""
+    """Return the flags that each task folder adds to `predict`, with their meanings."""
     return {folder: file.get("predict", {}) for folder, file in _task_files().items()}
 
 

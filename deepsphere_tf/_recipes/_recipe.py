@@ -48,11 +48,11 @@ class Recipe:
             raise ValueError(f"Expected a positive `learning_rate`. Received {self.learning_rate}.")
 
     def in_first(self, share: float, epoch: int | None) -> bool:
-        """Whether an epoch ends within that share of the run. `None`, evaluation, never does."""
+        """Tell whether an epoch ends within the run's first share. None stands for evaluation."""
         return epoch is not None and epoch + 1 <= share * self.epochs
 
-    def blending_seed(self, epoch: int | None) -> int:
-        """Another for each epoch, which a resumed run finds again."""
+    def mixup_seed(self, epoch: int | None) -> int:
+        """Return a seed that differs for each epoch, and is the same when a run is resumed."""
         return self.seed * self.epochs + (epoch or 0)
 
 
@@ -67,7 +67,7 @@ SETTINGS = [
 def from_preset(
     model: str, task: str, presets: Mapping[str, Mapping[str, Any]], preset: str | None
 ) -> Recipe:
-    """The recipe of a preset, by default the first. Its data set is by default the model's name."""
+    """Return the recipe of a preset, by default the first. The data set is named for the model."""
     preset = one_of(f"the preset of {model}", preset or next(iter(presets)), presets)
     return changed(Recipe(model, task, preset, dataset=model), presets[preset])
 

@@ -15,6 +15,7 @@ LOSS = "loss.json"
 
 
 def loss_config(loss: Any) -> Any:
+    """Return a loss's Keras configuration, as plain JSON values."""
     import keras
 
     with warnings.catch_warnings():
@@ -25,7 +26,7 @@ def loss_config(loss: Any) -> Any:
 
 
 def stored_loss(folder: Path, recipe: Recipe) -> Any:
-    """The loss that the run trained with, or None if Keras does not know it here."""
+    """Return the loss that the run trained with, or None if Keras does not know it here."""
     import keras
 
     if not (folder / LOSS).exists():
@@ -38,7 +39,7 @@ def stored_loss(folder: Path, recipe: Recipe) -> Any:
 
 
 def _loss_of_first_release(recipe: Recipe) -> Any:
-    """Runs of 0.1.0 store no loss. These are the ones that its tasks had."""
+    """Return the loss that a task had in the first release, whose runs do not store it."""
     from deepsphere_tf import losses
 
     options = recipe.options

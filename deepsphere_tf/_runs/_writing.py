@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 import itertools
+import os
 import re
 import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from deepsphere_tf import _serving
-from deepsphere_tf._runs._folder import CONFIG, DATA, METRICS, MODEL, SAVED_MODEL, load_model
+from deepsphere_tf._runs._archive import load_model
+from deepsphere_tf._runs._folder import (
+    CONFIG,
+    DATA,
+    EXAMPLES,
+    METRICS,
+    MODEL,
+    PROFILE,
+    SAVED_MODEL,
+    listed_files,
+)
 from deepsphere_tf._runs._loss import LOSS
 from deepsphere_tf._support import (
     CHECKSUMS,
     LOCK,
-    checksums,
     digest,
     mismatches,
     replacing,
@@ -31,14 +41,15 @@ _STAGING = ".export"
 
 def amend(folder: Path, name: str, value: Any) -> None:
     """Write a JSON file. Of the checksums, only its own is renewed."""
-    write_json(folder / name, value)
-    if name in (listed := _listed(folder)):
+    # A setting such as an infinite limit must read back as it was.
+    write_json(folder / name, value, lossless=name in (CONFIG, LOSS))
+    if name in (listed := listed_files(folder)):
         write_checksums(folder, listed | {name: digest(folder / name)})
 
 
 def save_model(model: keras.Model, folder: Path) -> None:
     """Store the model, and withdraw the SavedModel and the scores of any other."""
-    listed, file = _listed(folder), folder / MODEL
+    listed, file = listed_files(folder), folder / MODEL
     damaged = mismatches(folder, listed)
     # Runs of 0.1.0 have no DATA, and their checksums may cover an outdated SavedModel.
     if DATA in listed and not damaged and _is_stored(model, file):
@@ -48,24 +59,33 @@ def save_model(model: keras.Model, folder: Path) -> None:
         if MODEL in damaged and file.exists():
             kept = file.rename(_free_name(folder / "model.unchecked", ".keras"))
             say(f"{file} did not match its checksum, and is kept as {kept}.")
-        for name in CHECKSUMS, METRICS:
-            (folder / name).unlink(missing_ok=True)
-        _withdraw_saved_model(folder)
+        withdraw_export(folder)
+
+
+def withdraw_export(folder: Path) -> None:
+    """Remove the checksums, the scores and the SavedModel, so that `finish` exports anew."""
+    for name in CHECKSUMS, METRICS:
+        (folder / name).unlink(missing_ok=True)
+    _withdraw_saved_model(folder)
 
 
 def finish(
     folder: Path, served: keras.Model, description: dict[str, Any], metrics: dict[str, Any]
 ) -> None:
-    """After `save_model`: add the SavedModel, the scores and the checksums."""
+    """Add the SavedModel, the scores and the checksums to a run whose model is saved."""
     if (folder / CHECKSUMS).exists():
         amend(folder, METRICS, metrics)
+        listed = listed_files(folder)
+        added = [n for n in (PROFILE, EXAMPLES) if n not in listed and (folder / n).is_file()]
+        if listed and added:
+            write_checksums(folder, listed | {name: digest(folder / name) for name in added})
         return
     _withdraw_saved_model(folder)
     _serving.export(served, folder / _STAGING, description).rename(folder / SAVED_MODEL)
     (folder / _STAGING).rmdir()
     write_json(folder / METRICS, metrics)
     files = [*(folder / SAVED_MODEL).rglob("*")]
-    files += [folder / name for name in (CONFIG, DATA, LOSS, MODEL, METRICS)]
+    files += [folder / name for name in (CONFIG, DATA, LOSS, MODEL, METRICS, PROFILE, EXAMPLES)]
     names = [file.relative_to(folder).as_posix() for file in files if file.is_file()]
     write_checksums(folder, {name: digest(folder / name) for name in names})
 
@@ -82,27 +102,27 @@ def set_aside(folder: Path) -> None:
 
 
 def _withdraw_saved_model(folder: Path) -> None:
-    shutil.rmtree(folder / _STAGING, ignore_errors=True)
-    if (folder / SAVED_MODEL).exists():
-        shutil.rmtree((folder / SAVED_MODEL).rename(folder / _STAGING))
+    _remove(folder / _STAGING)
+    if os.path.lexists(folder / SAVED_MODEL):
+        _remove((folder / SAVED_MODEL).rename(folder / _STAGING))
 
 
-def _listed(folder: Path) -> dict[str, str]:
-    """A list that is absent or damaged vouches for nothing."""
-    try:
-        return checksums(folder)
-    except (OSError, ValueError):
-        return {}
+def _remove(path: Path) -> None:
+    """Remove a folder, a file or a link, but never what a link leads to."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def _is_stored(model: keras.Model, file: Path) -> bool:
-    def essence(own: keras.Model) -> tuple:
+    def config_and_weights(network: keras.Model) -> tuple:
         # Keras numbers its layers' names anew in each process.
-        config = re.sub(r'_\d+(?=")|, "shared_object_id": \d+', "", own.to_json())
-        return config, [weight.tobytes() for weight in own.get_weights()]
+        config = re.sub(r'_\d+(?=")|, "shared_object_id": \d+', "", network.to_json())
+        return config, [weight.tobytes() for weight in network.get_weights()]
 
     try:
-        return essence(model) == essence(load_model(file))
+        return config_and_weights(model) == config_and_weights(load_model(file))
     except ValueError:
         return False
 

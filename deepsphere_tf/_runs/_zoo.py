@@ -10,7 +10,7 @@ ZOO_PREFIX = "zoo:"
 
 
 def published() -> dict[str, Path]:
-    """The folder of each pretrained model."""
+    """Return the folder of each pretrained model."""
     return {
         config.parent.name: config.parent
         for task in folders_with("models", "task.toml")
@@ -19,7 +19,7 @@ def published() -> dict[str, Path]:
 
 
 def find(name: StrPath) -> Path:
-    """The checked folder of a pretrained model or of a run."""
+    """Return the folder of a pretrained model or of a run, after verifying its checksums."""
     zoo = published()
     if isinstance(name, str) and name.startswith(ZOO_PREFIX):
         folder = zoo[one_of("the model", name.removeprefix(ZOO_PREFIX), sorted(zoo))]

@@ -7,9 +7,9 @@ from deepsphere_tf._serving._catalogue import (
     Candidate,
     OtherModelError,
     add_model,
-    served_name,
 )
 from deepsphere_tf._serving._configuration import write_configuration
+from deepsphere_tf._serving._inspection import require_self_contained
 from deepsphere_tf._serving._versions import METADATA
 
 if TYPE_CHECKING:
@@ -22,13 +22,13 @@ __all__ = [
     "OtherModelError",
     "add_model",
     "export",
-    "served_name",
+    "require_self_contained",
     "write_configuration",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # Only this needs TensorFlow, which listing and copying models must not wait for.
+    # Only `export` needs TensorFlow. Listing and copying models must not wait for its import.
     if name == "export":
         from deepsphere_tf._serving._export import export
 

@@ -1,6 +1,8 @@
 """Adding a model to a server's folder, where its newest version goes live at once."""
 
 import dataclasses
+import hashlib
+import json
 import os
 import re
 import shutil
@@ -8,18 +10,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from deepsphere_tf._serving._configuration import CONFIGURATION_FILES
 from deepsphere_tf._serving._versions import METADATA, add_version, versions
-from deepsphere_tf._support import digest, locked, read_json, say, write_json
+from deepsphere_tf._support import digest, json_text, locked, read_json, say, write_json
 
+# The ledger maps "NAME DIGEST" of each version to its origin, source digest and requested name.
 _LEDGER = ".exports.json"
 _ZOO = "the zoo"
 
-# What a client relies on. A model that differs in one of these is another model.
+# The metadata that clients rely on. A new version of a model must not change any of it.
 _SIGNATURE = ("inputs", "outputs", "sampling")
 MEANING = ("classes", "channels", "lead", "parameters", "stations", "units")
 
-# The zoo's saved_model.pb files of 0.1.0, which kept no ledger.
-_FIRST_ZOO = (
+# The start of the SHA-256 of each zoo model's saved_model.pb in 0.1.0, which kept no ledger.
+_FIRST_RELEASE_DIGESTS = (
     "e0cabad17996e83f", "c91ddb3d8845c33b", "41890ffbbeb9296a",
     "48772a7bd759eef9", "9ddad4c6bf3271a7", "471ed3af60442b97",
 )  # fmt: skip
@@ -34,80 +38,132 @@ class Candidate:
     """A model to serve."""
 
     name: str
+    """The requested name, before it is made safe for URLs."""
     source: Path
-    """Its SavedModel or its `.keras` file."""
+    """The model's SavedModel folder or `.keras` file."""
     saved_model: Callable[[], Path]
+    """A function that returns the SavedModel folder, and exports the model first if needed."""
     from_zoo: bool = False
     named_by_user: bool = False
-    """Then it may follow a model of the same signature from another place."""
-
-
-def served_name(name: str) -> str:
-    """The name goes into URLs and the configuration, so it is made plain."""
-    return re.sub(r"[^A-Za-z0-9_.-]", "_", name).lstrip(".") or "model"
+    """Whether --name was given, which lets it replace a compatible model from another path."""
 
 
 def add_model(model: Candidate, folder: Path) -> Path:
-    """The model's version in a server's folder. It is added unless it is there."""
-    base, source = folder / served_name(model.name), digest(model.source)
+    """Add a model to a server's folder unless it is there already. Return its version folder."""
+    source_digest = digest(model.source)
     origin = _ZOO if model.from_zoo else os.path.relpath(model.source.resolve(), folder.resolve())
     with locked(folder, wait=True):
         ledger = read_json(folder / _LEDGER) if (folder / _LEDGER).exists() else {}
-        present = {v: digest(v) for v in (versions(base) if base.is_dir() else [])}
-        entries = {v: ledger.get(f"{base.name} {own}", {}) for v, own in present.items()}
-        newest = next(reversed(present), None)
-        for version in reversed(present):
-            if source in (present[version], entries[version].get("source")):
+        model_folder = folder / _served_name(model, origin, folder, ledger)
+        existing = versions(model_folder) if model_folder.is_dir() else []
+        digests = {version: digest(version) for version in existing}
+        entries = {v: ledger.get(f"{model_folder.name} {digests[v]}", {}) for v in existing}
+        newest = existing[-1] if existing else None
+        for version in reversed(existing):
+            if source_digest in (digests[version], entries[version].get("source")):
                 if version != newest:
                     say(f"{version} is this model already. The server keeps to {newest}.")
                 return version
         saved = model.saved_model()
-        unlisted = [version for version in list(present)[:-1] if not entries[version]]
-        if model.source.is_file() and unlisted and (weights := _weights(saved)) != _weights(newest):
-            for version in unlisted:
-                if _weights(version) == weights:
-                    say(f"{version} has these weights already. The server keeps to {newest}.")
-                    return version
+        # Older versions that the ledger lacks can be recognised only by their weights.
+        unlisted = [version for version in existing[:-1] if not entries[version]]
+        if model.source.is_file() and unlisted:
+            weights = _weight_bytes(saved)
+            if weights != _weight_bytes(newest):
+                for version in unlisted:
+                    if _weight_bytes(version) == weights:
+                        say(f"{version} has these weights already. The server keeps to {newest}.")
+                        return version
         if newest is not None:
             _require_same_interface(saved, newest, model)
             _require_same_origin(origin, entries[newest].get("origin"), newest, model)
-        ledger[f"{base.name} {digest(saved)}"] = {"origin": origin, "source": source}
+        ledger[f"{model_folder.name} {digest(saved)}"] = {
+            "origin": origin,
+            "source": source_digest,
+            "name": model.name,
+        }
         write_json(folder / _LEDGER, ledger)
-        return add_version(base, lambda staging: shutil.copytree(saved, staging))
+        return add_version(model_folder, lambda staging: shutil.copytree(saved, staging))
+
+
+def _served_name(model: Candidate, origin: str, folder: Path, ledger: dict[str, Any]) -> str:
+    """Return a name that is plain enough for URLs and the server's configuration.
+
+    Many names have the same plain form. The first to be exported keeps it, and each later one
+    gets a hash of its own spelling added.
+    """
+    plain = re.sub(r"[^A-Za-z0-9_.-]", "_", model.name).lstrip(".") or "model"
+    hashed = f"{plain}-{hashlib.sha256(os.fsencode(model.name)).hexdigest()[:8]}"
+    if (folder / hashed).is_dir() and not (model.named_by_user and model.name == plain):
+        return hashed
+    entries = [entry for key, entry in ledger.items() if key.startswith(f"{plain} ")]
+    in_use = entries and (folder / plain).is_dir() and versions(folder / plain)
+    taken = in_use and not any(_claims_name(entry, model, plain, origin) for entry in entries)
+    if not taken and plain.lower() not in CONFIGURATION_FILES:
+        return plain
+    say(f"{model.name} is served as {hashed}, since {plain} is taken. --name chooses another name.")
+    return hashed
+
+
+def _claims_name(entry: dict[str, str], model: Candidate, plain: str, origin: str) -> bool:
+    """Tell whether the model asks for the name of a ledger's entry, not just a similar one."""
+    if model.named_by_user:
+        # Earlier releases recorded no spelling, so their entries match any spelling.
+        return model.name in (plain, entry.get("name", model.name))
+    return model.name == entry.get("name", plain) or origin == entry.get("origin")
 
 
 def _require_same_interface(saved: Path, newest: Path, model: Candidate) -> None:
-    ours, theirs = _metadata(saved), _metadata(newest)
-    keys = [*_SIGNATURE, *(key for key in MEANING if key in ours and key in theirs)]
-    if changed := [key for key in keys if ours.get(key) != theirs.get(key)]:
+    """Raise if the new SavedModel's inputs, outputs or their meaning differ from the newest's."""
+    new_metadata, served_metadata = _read_metadata(saved), _read_metadata(newest)
+    keys = [
+        *_SIGNATURE,
+        *(key for key in MEANING if key in new_metadata and key in served_metadata),
+    ]
+    if changed := [key for key in keys if new_metadata.get(key) != served_metadata.get(key)]:
         raise OtherModelError(
             f"{newest} is another model than {model.source}, with other {', '.join(changed)}. "
-            "Its clients would get wrong answers: give the new one its own --name."
+            "Its clients would get wrong predictions: give the new one its own --name."
         )
 
 
-def _require_same_origin(ours: str, theirs: str | None, newest: Path, model: Candidate) -> None:
+def _require_same_origin(
+    origin: str, served_origin: str | None, newest: Path, model: Candidate
+) -> None:
+    """Raise if the model would replace one from another path, unless --name asks for that.
+
+    A user's model may always replace the zoo's, or one of unknown origin.
+    """
     graph = newest / "saved_model.pb"
-    if graph.is_file() and digest(graph).startswith(_FIRST_ZOO):
-        theirs = _ZOO
-    retrained = not model.from_zoo and theirs in (_ZOO, None)
-    if ours != theirs and not retrained and not model.named_by_user:
+    if graph.is_file() and digest(graph).startswith(_FIRST_RELEASE_DIGESTS):
+        served_origin = _ZOO
+    retrained = not model.from_zoo and served_origin in (_ZOO, None)
+    if origin != served_origin and not retrained and not model.named_by_user:
         raise OtherModelError(
-            f"{newest} came from {theirs or 'a model of your own'}, and this one is from {ours}. "
-            f"Give it its own --name, or pass --name {newest.parent.name} to replace that model."
+            f"{newest} came from {served_origin or 'a model of your own'}, and this one is from "
+            f"{origin}. Give it its own --name, or pass --name {newest.parent.name} to replace "
+            "that model."
         )
 
 
-def _weights(version: Path | None) -> set[bytes]:
-    """By which to know a `.keras` file's model among versions that the ledger lacks."""
+def _weight_bytes(version: Path | None) -> set[bytes]:
+    """Return the bytes of each float variable of a SavedModel, to compare it with another."""
     import tensorflow as tf
 
     if version is None or not (version / "variables" / "variables.index").exists():
         return set()
     stored = tf.train.load_checkpoint(str(version / "variables" / "variables"))
-    kinds = stored.get_variable_to_dtype_map()
-    return {stored.get_tensor(name).tobytes() for name in kinds if kinds[name].is_floating}
+    dtypes = stored.get_variable_to_dtype_map()
+    return {stored.get_tensor(name).tobytes() for name in dtypes if dtypes[name].is_floating}
 
 
-def _metadata(version: Path) -> dict[str, Any]:
-    return read_json(version / METADATA) if (version / METADATA).exists() else {}
+def _read_metadata(version: Path) -> dict[str, Any]:
+    """Read a version's metadata as it would be written today.
+
+    Earlier releases wrote NaN for null, and inputs' names in capitals that the signature lacks.
+    """
+    file = version / METADATA
+    metadata = json.loads(json_text(read_json(file))) if file.exists() else {}
+    if isinstance(inputs := metadata.get("inputs"), dict):
+        metadata["inputs"] = {name.lower(): spec for name, spec in inputs.items()}
+    return metadata

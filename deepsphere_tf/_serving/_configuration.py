@@ -6,6 +6,8 @@ from pathlib import Path
 from deepsphere_tf._serving._versions import versions
 from deepsphere_tf._support import digest, write_text
 
+CONFIGURATION_FILES = ("models.config", "batching.config", "compose.yaml")
+
 _BATCHING = """\
 # A request may hold this many maps. It is run in batches of max_execution_batch_size.
 max_batch_size { value: 16384 }
@@ -36,12 +38,16 @@ services:
       - .:/models:ro
 """
 
-# The two files as 0.1.0 wrote them, by the start of their SHA-256. Nobody has edited those.
-_OUTDATED = ("a4f27395f3c8c8c2", "6790349e372d4b6a")
+# The start of the SHA-256 of batching.config and compose.yaml as 0.1.0 wrote them. A file that
+# matches has not been edited, so it is safe to replace.
+_OUTDATED_DIGESTS = ("a4f27395f3c8c8c2", "6790349e372d4b6a")
 
 
 def write_configuration(folder: Path) -> None:
-    """List every model in the folder. The other two files keep any edits made to them."""
+    """Write models.config for every model in the folder, with batching.config and compose.yaml.
+
+    The last two are left alone if the user has edited them.
+    """
     names = [
         base.name
         for base in sorted(folder.iterdir())
@@ -54,5 +60,5 @@ def write_configuration(folder: Path) -> None:
     write_text(folder / "models.config", f"model_config_list {{\n{entries}}}\n")
     for name, text in ("batching.config", _BATCHING), ("compose.yaml", _COMPOSE):
         file = folder / name
-        if not file.exists() or digest(file).startswith(_OUTDATED):
+        if not file.exists() or digest(file).startswith(_OUTDATED_DIGESTS):
             write_text(file, text)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import keyword
 import re
 import threading
 from collections.abc import Iterator
@@ -16,11 +17,11 @@ import tensorflow as tf
 from deepsphere_tf import _sparse
 from deepsphere_tf._serving._fusing import fused
 from deepsphere_tf._serving._versions import METADATA, add_version
-from deepsphere_tf._support import StrPath, write_json
+from deepsphere_tf._support import StrPath, unique_names, write_json
 from deepsphere_tf.layers import find_sampling
 
-_WARM_UP = "assets.extra/tf_serving_warmup_requests"
-_INLINING = threading.Lock()  # The switch is one for all threads.
+_WARM_UP_FILE = "assets.extra/tf_serving_warmup_requests"
+_INLINING_LOCK = threading.Lock()  # `run_functions_eagerly` is shared by all threads.
 
 
 def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None = None) -> Path:
@@ -30,29 +31,43 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
     refuses other shapes. The version appears whole or not at all, and never replaces another.
 
     Args:
-        model: A built Keras model.
+        model: A built Keras model, typically of maps `(batch, pixels, channels)`.
         folder: TF Serving's `model_base_path`.
         metadata: What clients need to know, such as units and class names. It goes into
             `assets.extra/metadata.json`, with the signature and the pixel order.
 
     Returns:
         The version's folder.
+
+    Examples:
+        Serve a model that averages a map over the sphere:
+
+        >>> import tensorflow as tf
+        >>> sphere = ds.Healpix(1)
+        >>> model = keras.Sequential([keras.Input((12, 1)), ds.layers.GlobalAveragePool(sphere)])
+        >>> version = ds.export(model, "serving/mean", {"units": "K"})
+        >>> version.as_posix()
+        'serving/mean/1'
+        >>> serve = tf.saved_model.load(version).signatures["serving_default"]
+        >>> maps = np.arange(12, dtype="float32").reshape(1, 12, 1)
+        >>> round(float(serve(maps=maps)["outputs"][0, 0]), 3)
+        5.5
     """
-    inputs, structure = _inputs(model)
+    inputs, structure = _input_specs(model)
     served = fused(model)
 
-    def answer(tensors: list[tf.Tensor]) -> dict[str, tf.Tensor]:
+    def predict(tensors: list[tf.Tensor]) -> dict[str, tf.Tensor]:
         outputs = served(keras.tree.pack_sequence_as(structure, tensors), training=False)
         return _named_outputs(model, outputs)
 
     def serve(**named: tf.Tensor) -> dict[str, tf.Tensor]:
-        tensors = _checked(named, inputs)
-        # A lone example gets its own trace, whose known shapes leave much less to run.
-        # Not `ensure_shape`: the optimiser would take it to hold for both branches.
+        tensors = _assert_shapes(named, inputs)
+        # A batch of one gets its own trace, whose static shapes leave far fewer ops to run.
+        # Avoid `ensure_shape`: the graph optimiser would apply it to both branches.
         return tf.cond(
             tf.shape(tensors[0])[0] == 1,
-            lambda: answer([x[0][None] for x in tensors]),
-            lambda: answer(tensors),
+            lambda: predict([x[0][None] for x in tensors]),
+            lambda: predict(tensors),
         )
 
     archive = keras.export.ExportArchive()
@@ -60,7 +75,8 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
     with _sparse.exporting() as traced:
         with _inlining():
             signature = tf.function(serve, autograph=False).get_concrete_function(**inputs)
-        # Saving traces an endpoint again, and keeps both traces: so they share their body.
+        # Saving traces the endpoint again and keeps both traces. With this wrapper they share one
+        # body.
         endpoint = tf.function(lambda **named: signature(**named), autograph=False)
         endpoint.get_concrete_function(**inputs)
         archive.add_endpoint("serving_default", endpoint)
@@ -72,30 +88,34 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
             sampling = find_sampling(model)
             description = {
                 **(metadata or {}),
-                "inputs": _shapes(inputs),
-                "outputs": _shapes(signature.structured_outputs),
+                "inputs": _describe_tensors(inputs),
+                "outputs": _describe_tensors(signature.structured_outputs),
                 "sampling": sampling and sampling.pixel_order(),
             }
             write_json(staging / METADATA, description, indent=None)
-            _write_warm_up(staging / _WARM_UP, inputs, sampling.size if sampling else 1)
+            _write_warm_up(staging / _WARM_UP_FILE, inputs, sampling.size if sampling else 1)
 
         return add_version(Path(folder), write)
 
 
 @contextlib.contextmanager
 def _inlining() -> Iterator[None]:
-    """A model's own `tf.function` would keep its trace, whose matrices only a loader fills in."""
-    with _INLINING:
-        before = tf.config.functions_run_eagerly()
+    """Inline a model's own `tf.function`s into the export's trace.
+
+    Otherwise they would cache that trace and use it after the export, although its matrices are
+    filled in only when the SavedModel loads.
+    """
+    with _INLINING_LOCK:
+        was_eager = tf.config.functions_run_eagerly()
         tf.config.run_functions_eagerly(True)
         try:
             yield
         finally:
-            tf.config.run_functions_eagerly(before)
+            tf.config.run_functions_eagerly(was_eager)
 
 
-def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Any]:
-    """The named inputs, and the structure in which the model takes them."""
+def _input_specs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Any]:
+    """Return the inputs' specs by served name, and the structure in which the model takes them."""
     if not isinstance(model, keras.Model):
         raise TypeError(f"Expected a Keras model to export. Received {model!r}.")
     if isinstance(model, keras.Sequential) and model.built:
@@ -110,68 +130,106 @@ def _inputs(model: keras.Model) -> tuple[dict[str, tf.TensorSpec], Any]:
     else:
         raise ValueError("Expected a built model to export. Call it on a batch of maps first.")
     flat = keras.tree.flatten_with_path(structure)
-    specs = {}
-    for (path, tensor), fallback in zip(flat, _numbered("maps", len(flat)), strict=True):
-        name = _name(path, tensor.name, r"(input_layer|keras_tensor)(_\d+)?", fallback)
-        specs[name] = tf.TensorSpec((None, *tensor.shape[1:]), tensor.dtype, name)
+    names = [
+        _tensor_name(path, tensor.name, r"(input_layer|keras_tensor)(_\d+)?", fallback)
+        for (path, tensor), fallback in zip(flat, _numbered("maps", len(flat)), strict=True)
+    ]
+    specs = {
+        name: tf.TensorSpec((None, *tensor.shape[1:]), tensor.dtype, name)
+        for name, (_, tensor) in zip(_argument_names(_signature_names(names)), flat, strict=True)
+    }
     return specs, structure
 
 
-def _checked(given: dict[str, tf.Tensor], specs: dict[str, tf.TensorSpec]) -> list[tf.Tensor]:
-    """The inputs, once their shapes are right. TF Serving checks only their names."""
-    # The optimiser would take the declared shape for the real one, and fold the check away.
-    unknown = [tf.raw_ops.PlaceholderWithDefault(input=given[name], shape=None) for name in specs]
-    shapes = [tf.raw_ops.Shape(input=x) for x in unknown]
-    batch = tf.concat([shapes[0], [0]], 0)[0]
+def _assert_shapes(
+    inputs: dict[str, tf.Tensor], specs: dict[str, tf.TensorSpec]
+) -> list[tf.Tensor]:
+    """Return the inputs behind run-time checks of their shapes. TF Serving checks only names."""
+    # Hide the declared shapes, or the graph optimiser would trust them and remove the check.
+    shapeless = [
+        tf.raw_ops.PlaceholderWithDefault(input=inputs[name], shape=None) for name in specs
+    ]
+    shapes = [tf.raw_ops.Shape(input=x) for x in shapeless]
+    batch = tf.concat([shapes[0], [0]], 0)[0]  # The appended 0 stands in if the input is a scalar.
     checks = []
     for (name, spec), shape in zip(specs.items(), shapes, strict=True):
         lengths = spec.shape.as_list()[1:]
         padded = tf.pad(shape, [[0, len(spec.shape)]])[: len(spec.shape)]
-        wanted = tf.stack([batch, *(-1 if n is None else n for n in lengths)])
-        right = (tf.size(shape) == len(spec.shape)) & tf.reduce_all(
-            (padded == wanted) | (wanted < 0)
+        expected = tf.stack([batch, *(-1 if n is None else n for n in lengths)])
+        matches = (tf.size(shape) == len(spec.shape)) & tf.reduce_all(
+            (padded == expected) | (expected < 0)
         )
         described = ", ".join(["batch", *("any" if n is None else str(n) for n in lengths)])
         same_batch = ", with one batch size for all inputs" if len(specs) > 1 else ""
         message = f"Expected `{name}` of shape ({described}){same_batch}. Received"
-        checks.append(tf.raw_ops.Assert(condition=right, data=[message, shape], summarize=16))
+        checks.append(tf.raw_ops.Assert(condition=matches, data=[message, shape], summarize=16))
     with tf.control_dependencies(checks):
-        return [tf.identity(given[name]) for name in specs]
+        return [tf.identity(inputs[name]) for name in specs]
 
 
 def _named_outputs(model: keras.Model, outputs: Any) -> dict[str, tf.Tensor]:
+    """Return the model's outputs by served name, with half precision cast to float32."""
     flat = keras.tree.flatten_with_path(outputs)
-    layers = model.output_names if isinstance(model, keras.Function) else None
-    named = {}
-    for n, ((path, tensor), fallback) in enumerate(
-        zip(flat, _numbered("outputs", len(flat)), strict=True)
-    ):
-        given = fallback
-        if layers and layers.count(layers[n]) == 1:
-            maker = next(op for op in model.operations if op.name == layers[n])
-            # Keras's own names, such as dense_3, change from one run to the next.
-            automatic = layers[n].rstrip("0123456789").replace("_", "")
-            given = fallback if automatic == type(maker).__name__.lower() else layers[n]
-        name = _name(path, given, "", fallback)
+    layer_names = model.output_names if isinstance(model, keras.Function) else None
+    fallbacks = _numbered("outputs", len(flat))
+    names, tensors = [], []
+    for n, (path, tensor) in enumerate(flat):
+        name = fallbacks[n]
+        if layer_names and layer_names.count(layer_names[n]) == 1:
+            layer = next(op for op in model.operations if op.name == layer_names[n])
+            # Keras's automatic names, such as dense_3, change from one run to the next.
+            stem = layer.name.rstrip("0123456789").replace("_", "")
+            if stem != type(layer).__name__.lower():
+                name = layer.name
+        names.append(_tensor_name(path, name, "", fallbacks[n]))
         # The REST API has no half precision.
-        named[name] = (
+        tensors.append(
             tf.cast(tensor, tf.float32) if tensor.dtype in (tf.float16, tf.bfloat16) else tensor
         )
-    return named
+    return dict(zip(_signature_names(names), tensors, strict=True))
 
 
 def _numbered(stem: str, count: int) -> list[str]:
     return [stem] if count == 1 else [f"{stem}_{n}" for n in range(count)]
 
 
-def _name(path: tuple, given: str, automatic: str, fallback: str) -> str:
-    """A dictionary's key, or else the name that the user gave, or else the fallback."""
+def _tensor_name(path: tuple, name: str, automatic_pattern: str, fallback: str) -> str:
+    """Return a tensor's dictionary key, or else `name`. Use `fallback` for an automatic name."""
     if any(isinstance(key, str) for key in path):
-        given = "_".join(map(str, path))
-    return fallback if re.fullmatch(automatic, given) else re.sub(r"\W", "_", given)
+        name = "_".join(map(str, path))
+    return fallback if re.fullmatch(automatic_pattern, name) else name
 
 
-def _shapes(tensors: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _signature_names(names: list[str]) -> list[str]:
+    """Replace spaces and punctuation by underscores, and number the names that then coincide.
+
+    A name that needs no replacement keeps its spelling, and the others are numbered.
+    """
+    plain = [re.sub(r"\W", "_", name) for name in names]
+    order = sorted(range(len(names)), key=lambda n: plain[n] != names[n])
+    unique = dict(zip(order, unique_names(plain[n] for n in order), strict=True))
+    return [unique[n] for n in range(len(names))]
+
+
+def _argument_names(names: list[str]) -> list[str]:
+    """Return distinct input names that TensorFlow accepts in a signature and does not change.
+
+    It accepts only ASCII names that are valid Python parameters. It would lower their case and
+    number them itself, but then the metadata and the warm-up request would have the wrong names.
+    """
+    arguments: dict[str, str] = {}
+    for name in sorted(names):
+        stem = re.sub(r"\W", "_", name, flags=re.ASCII).lower()
+        if not stem[0].isalpha() or keyword.iskeyword(stem) or stem == "self":
+            stem = f"input_{stem}"
+        choices = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(1)))
+        arguments[name] = next(
+            candidate for candidate in choices if candidate not in arguments.values()
+        )
+    return [arguments[name] for name in names]
+
+
+def _describe_tensors(tensors: dict[str, Any]) -> dict[str, dict[str, Any]]:
     return {
         name: {"shape": x.shape.as_list() if x.shape else None, "dtype": x.dtype.name}
         for name, x in tensors.items()
@@ -179,14 +237,14 @@ def _shapes(tensors: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _write_warm_up(path: Path, inputs: dict[str, tf.TensorSpec], pixels: int) -> None:
-    """One request of zeros, so that the server optimises the graph before it takes traffic."""
+    """Write a request of zeros, so that the server optimises the graph before it takes traffic."""
     from tensorflow_serving.apis import prediction_log_pb2
 
     log = prediction_log_pb2.PredictionLog()
     request = log.predict_log.request
     request.model_spec.signature_name = "serving_default"
     for name, spec in inputs.items():
-        # A lone value fills the shape, which keeps the file small.
+        # A single value is broadcast to the shape, which keeps the file small.
         zero = "" if spec.dtype == tf.string else spec.dtype.as_numpy_dtype(0)
         shape = [length or (pixels if axis == 1 else 1) for axis, length in enumerate(spec.shape)]
         request.inputs[name].CopyFrom(tf.make_tensor_proto(zero, spec.dtype, shape))

@@ -11,7 +11,7 @@ from deepsphere_tf.layers import GraphBlock, GraphConv, MaxPool, model_nodes
 
 
 def fused(model: keras.Model) -> keras.Model:
-    """A model for inference with the same outputs, or `model` itself if nothing can be fused."""
+    """Return a model for inference with the same outputs, or `model` if nothing can be fused."""
     follower = _followers(model)
     replacements: dict[keras.Layer, keras.Layer] = {}
     for conv in follower:
@@ -20,12 +20,11 @@ def fused(model: keras.Model) -> keras.Model:
         if not (_is_linear_conv(conv) and _is_channel_norm(norm) and _is_plain_relu(relu)):
             continue
         pool: Any = follower.get(relu)
-        pools = type(pool) is MaxPool and pool.sampling == conv.sampling
-        replacements[conv] = _block(conv, norm, pools)
-        for absorbed in [norm, relu, *[pool] * pools]:
-            replacements[absorbed] = keras.layers.Identity(
-                name=absorbed.name, dtype=absorbed.dtype_policy
-            )
+        is_pooled = type(pool) is MaxPool and pool.sampling == conv.sampling
+        replacements[conv] = _fused_block(conv, norm, is_pooled)
+        absorbed = [norm, relu, pool] if is_pooled else [norm, relu]
+        for layer in absorbed:
+            replacements[layer] = keras.layers.Identity(name=layer.name, dtype=layer.dtype_policy)
     if not replacements:
         return model
     return keras.models.clone_model(
@@ -34,21 +33,25 @@ def fused(model: keras.Model) -> keras.Model:
 
 
 def _followers(model: keras.Model) -> dict[keras.Layer, keras.Layer]:
-    """For each layer whose output goes to one layer and nowhere else, that layer."""
+    """Map each layer whose output feeds exactly one layer, and nothing else, to that layer."""
     if type(model) is keras.Sequential and len(set(model.layers)) == len(model.layers):
         return dict(itertools.pairwise(model.layers))
     if not isinstance(model, keras.Function) or type(model).__name__ != "Functional":
         return {}
     nodes = model_nodes(model)
-    calls = [node.operation for node in nodes]
-    if len(set(calls)) < len(calls) or any(node.arguments.kwargs.get("training") for node in nodes):
+    operations = [node.operation for node in nodes]
+    if len(set(operations)) < len(operations) or any(
+        node.arguments.kwargs.get("training") for node in nodes
+    ):
         return {}
     followers = {}
     for node in nodes:
-        made = set(map(id, node.outputs))
-        users = [other.operation for other in nodes if made & set(map(id, other.input_tensors))]
-        if len(users) == 1 and not made & set(map(id, model.outputs)):
-            followers[node.operation] = users[0]
+        output_ids = set(map(id, node.outputs))
+        consumers = [
+            other.operation for other in nodes if output_ids & set(map(id, other.input_tensors))
+        ]
+        if len(consumers) == 1 and not output_ids & set(map(id, model.outputs)):
+            followers[node.operation] = consumers[0]
     return followers
 
 
@@ -66,7 +69,8 @@ def _is_plain_relu(layer: keras.Layer) -> bool:
     return type(layer) is keras.layers.Activation and layer.activation is keras.activations.relu
 
 
-def _block(conv: GraphConv, norm: keras.layers.BatchNormalization, pool: bool) -> GraphBlock:
+def _fused_block(conv: GraphConv, norm: keras.layers.BatchNormalization, pool: bool) -> GraphBlock:
+    """Return a `GraphBlock` with the weights of a convolution and its batch norm."""
     block = GraphBlock(
         conv.graph,
         conv.filters,

@@ -12,7 +12,7 @@ METADATA = "assets.extra/metadata.json"
 
 
 def versions(folder: Path) -> list[Path]:
-    """The SavedModel versions in a folder, oldest first."""
+    """Return a model's numbered version folders, oldest first."""
     numbered = [
         entry for entry in folder.iterdir() if entry.name.isascii() and entry.name.isdigit()
     ]
@@ -20,17 +20,21 @@ def versions(folder: Path) -> list[Path]:
 
 
 def add_version(folder: Path, write: Callable[[Path], object]) -> Path:
-    """Have `write` fill a new folder, then give that the next version number."""
+    """Call `write` with a staging path, then rename that folder to the next version number.
+
+    Return the version's folder.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    # TF Serving passes over folders whose name is not a number.
+    # TF Serving ignores folders whose name is not a number.
     staging = folder / f".incomplete-{uuid.uuid4().hex}"
     try:
         with naming_failure(folder):
             write(staging)
         while True:
-            taken = versions(folder)
+            existing = versions(folder)
+            number = int(existing[-1].name) + 1 if existing else 1
             try:
-                return staging.rename(folder / str(int(taken[-1].name) + 1 if taken else 1))
+                return staging.rename(folder / str(number))
             except OSError as error:
                 # A rename never replaces a folder with files: another export took this number.
                 if error.errno not in (errno.EEXIST, errno.ENOTEMPTY):

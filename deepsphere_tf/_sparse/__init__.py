@@ -1,5 +1,6 @@
-"""One sparse operator on every product path, and polynomials of it."""
+"""Constant sparse matrices and their polynomials, for eager calls, XLA and SavedModels."""
 
+from deepsphere_tf._sparse._layout import from_rows, to_rows
 from deepsphere_tf._sparse._of_graphs import (
     Chain,
     Edges,
@@ -8,10 +9,18 @@ from deepsphere_tf._sparse._of_graphs import (
     lowering,
     raising,
     rescaled_laplacian,
+    to_parents,
 )
 from deepsphere_tf._sparse._operator import PRODUCTS, Operator, resolve
 from deepsphere_tf._sparse._polynomials import Polynomials
-from deepsphere_tf._sparse._tracing import current_export, exporting, under_xla, with_gradient
+from deepsphere_tf._sparse._tracing import (
+    current_export,
+    exporting,
+    has_native_kernel,
+    runs_natively,
+    under_xla,
+    with_gradient,
+)
 
 __all__ = [
     "PRODUCTS",
@@ -23,10 +32,15 @@ __all__ = [
     "current_export",
     "edges",
     "exporting",
+    "from_rows",
+    "has_native_kernel",
     "lowering",
     "raising",
     "rescaled_laplacian",
     "resolve",
+    "runs_natively",
+    "to_parents",
+    "to_rows",
     "under_xla",
     "with_gradient",
 ]

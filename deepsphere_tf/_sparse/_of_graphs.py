@@ -1,12 +1,12 @@
-"""A graph's operators, each in the one copy that all layers on the graph share.
+"""The sparse operators of a graph, cached so that all layers on the graph share one copy.
 
-A complex field has its real parts in the first half of the rows, and its imaginary ones below.
+A complex field is stored as a real tensor: real parts in the first half of the rows, and
+imaginary parts in the second.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -16,76 +16,101 @@ import tensorflow as tf
 from scipy import sparse
 
 from deepsphere_tf import graphs
+from deepsphere_tf._sparse._layout import from_rows, to_rows
 from deepsphere_tf._sparse._operator import Operator
+from deepsphere_tf._sparse._tracing import runs_natively
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Sampling, frames
 
-_SHARED: weakref.WeakValueDictionary[tuple, Any] = weakref.WeakValueDictionary()
+_CACHE: weakref.WeakValueDictionary[tuple, Any] = weakref.WeakValueDictionary()
 
 
 def rescaled_laplacian(graph: Graph, dtype: str, spin: int = 0) -> Operator:
-    """`2 L / max_eigenvalue - I`. With a spin, L is the connection Laplacian."""
+    """Return `2 L / max_eigenvalue - I`. With a spin, L is the connection Laplacian."""
 
-    def matrix() -> sparse.csr_matrix:
+    def build_matrix() -> sparse.csr_matrix:
         scale = 2 / graph.max_eigenvalue
-        plain = graph.take_laplacian()
-        values = np.multiply(plain.data, scale, out=np.empty(plain.nnz, dtype), casting="same_kind")
-        plain = sparse.csr_matrix((values, plain.indices, plain.indptr), shape=plain.shape)
-        plain = plain - sparse.identity(graph.sampling.size, dtype, format="csr")
-        return _as_real(graphs.connection(graph.sampling, plain, spin)) if spin else plain
+        laplacian = graph.take_laplacian()
+        values = np.multiply(
+            laplacian.data, scale, out=np.empty(laplacian.nnz, dtype), casting="same_kind"
+        )
+        laplacian = sparse.csr_matrix(
+            (values, laplacian.indices, laplacian.indptr), shape=laplacian.shape
+        )
+        laplacian = laplacian - sparse.identity(graph.sampling.size, dtype, format="csr")
+        return _as_real(graphs.connection(graph.sampling, laplacian, spin)) if spin else laplacian
 
-    return _shared((graph, spin), matrix, dtype, symmetric=True)
+    return _cached_operator((graph, spin), build_matrix, dtype, symmetric=True)
 
 
 def raising(graph: Graph, spins: tuple[int, ...], unit: str, dtype: str) -> Operator:
-    """From a scalar to its derivatives of these spins: all the real parts, then the others."""
+    """Return the operator that maps a scalar field to its derivatives of the given spins.
 
-    def matrix() -> sparse.csr_matrix:
-        each = [graphs.derivative(graph.sampling, graph.k, spin, unit) for spin in spins]
-        return sparse.vstack([*(own.real for own in each), *(own.imag for own in each)])
+    Its shape is `(2 * len(spins) * pixels, pixels)`: the real parts of all spins come first, and
+    then the imaginary parts.
+    """
 
-    return _shared(("raising", graph.sampling, graph.k, spins, unit), matrix, dtype)
+    def build_matrix() -> sparse.csr_matrix:
+        stencils = [graphs.derivative(graph.sampling, graph.k, spin, unit) for spin in spins]
+        real = [stencil.real for stencil in stencils]
+        imaginary = [stencil.imag for stencil in stencils]
+        return sparse.vstack(real + imaginary)
+
+    return _cached_operator(("raising", graph.sampling, graph.k, spins, unit), build_matrix, dtype)
 
 
 def lowering(graph: Graph, spin: int, unit: str, dtype: str) -> Operator:
-    """From a field of this spin to two scalars: divergence and curl, or E and B."""
+    """Return the operator that maps a spin field to two scalars: divergence and curl, or E and B.
 
-    def matrix() -> sparse.csr_matrix:
+    Its shape is `(2 * pixels, 2 * pixels)`.
+    """
+
+    def build_matrix() -> sparse.csr_matrix:
         stencils = graphs.derivative(graph.sampling, graph.k, spin, unit).conj()
         return _as_real(graphs.connection(graph.sampling, stencils, spin))
 
-    return _shared(("lowering", graph.sampling, graph.k, spin, unit), matrix, dtype)
+    return _cached_operator(("lowering", graph.sampling, graph.k, spin, unit), build_matrix, dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class Edges:
-    """Between pixels and directed edges, of which each pixel has one to itself."""
+    """Operators that move values between pixels and directed edges, self-loops included."""
 
     starts: Operator
+    """`(edges, pixels)`: copies each pixel's value to the edges that start at it."""
     ends: Operator
+    """`(edges, pixels)`: copies each pixel's value to the edges that end at it."""
     features: Operator
-    """`(edges, 2)`: the squared chord and the log of the end's area, in typical pixels."""
+    """`(edges, 2)`: the squared chord length and the log of the end pixel's area.
+
+    Lengths and areas are in units of the median pixel.
+    """
 
     @property
     def totals(self) -> Operator:
-        """Sums the edges that start at each pixel."""
+        """The `(pixels, edges)` operator that sums over the edges that start at each pixel."""
         return self.starts.transposed
 
 
 def edges(graph: Graph, dtype: str) -> Edges:
+    """Return the operators of the graph's edges. Edge weights are ignored."""
     arguments = graph.sampling, graph.k, dtype
-    return _once(("edges", *arguments), lambda: _edges(*arguments))
+    return _cached(("edges", *arguments), lambda: _build_edges(*arguments))
 
 
-def _edges(sampling: Sampling, k: int, dtype: str) -> Edges:
-    found, own = graphs.squared_lengths(sampling, k).tocoo(), np.arange(sampling.size)
-    starts, ends = np.append(found.row, own), np.append(found.col, own)
-    order, areas = np.argsort(starts, kind="stable"), sampling.areas
-    lengths = np.append(found.data, 0 * areas) / np.median(areas)
-    features = np.column_stack([lengths, np.log(areas / np.median(areas))[ends]])
-    pick = sparse.identity(sampling.size, format="csr")
+def _build_edges(sampling: Sampling, k: int, dtype: str) -> Edges:
+    neighbours = graphs.squared_lengths(sampling, k).tocoo()
+    pixels, areas = np.arange(sampling.size), sampling.areas
+    # Append a self-loop of length zero for each pixel.
+    starts, ends = np.append(neighbours.row, pixels), np.append(neighbours.col, pixels)
+    squared_lengths = np.append(neighbours.data, np.zeros_like(areas)) / np.median(areas)
+    features = np.column_stack([squared_lengths, np.log(areas / np.median(areas))[ends]])
+    order = np.argsort(starts, kind="stable")
+    identity = sparse.identity(sampling.size, format="csr")
     return Edges(
-        *(Operator(own, dtype) for own in (pick[starts[order]], pick[ends[order]], features[order]))
+        starts=Operator(identity[starts[order]], dtype),
+        ends=Operator(identity[ends[order]], dtype),
+        features=Operator(features[order], dtype),
     )
 
 
@@ -95,36 +120,75 @@ class Chain:
     def __init__(self, operators: list[Operator], complete: bool) -> None:
         self._operators = operators
         self.complete = complete
-        """Whether every output gets something."""
+        """Whether every output pixel has at least one source pixel."""
 
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
-        return functools.reduce(lambda y, operator: operator(y), self._operators, x)
+        for operator in self._operators:
+            x = operator(x)
+        return x
+
+    def on_maps(self, maps: tf.Tensor, parts: int) -> tf.Tensor:
+        """Apply the operators to `(batch, pixels, channels * parts)`."""
+        if not runs_natively(maps):
+            pixels = self._operators[-1].shape[0] // parts
+            return from_rows(self(to_rows(maps, parts)), pixels, maps.shape[2] // parts, parts)
+        for operator in self._operators:
+            maps = operator.on_maps(maps, parts, parts)
+        return maps
 
 
 def averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
-    """The steps that `recipe`, a function and its last argument, gives between two samplings."""
+    """Return the operators that average a map from `source` to `target`.
+
+    `recipe` is a pair `(function, argument)`, such as `(graphs.beam, fwhm)`. The call
+    `function(source, target, argument)` lists each step's matrix and output sampling. With a spin,
+    each step also rotates the values into the frames of its output pixels.
+    """
     arguments = source, target, recipe, spin, dtype
-    return _once(("averaging", *arguments), lambda: _averaging(*arguments))
+    return _cached(("averaging", *arguments), lambda: _build_averaging(*arguments))
 
 
-def _averaging(source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str) -> Chain:
-    (function, argument), operators = recipe, []
-    for matrix, end in function(source, target, argument):
+def _build_averaging(
+    source: Sampling, target: Sampling, recipe: tuple, spin: int, dtype: str
+) -> Chain:
+    list_steps, argument = recipe
+    operators = []
+    for matrix, step_target in list_steps(source, target, argument):
         if spin:
-            here, there = (frames(own.lat, own.lon) for own in (source, end))
-            matrix = _as_real(graphs.carrying(matrix, here, there, spin))
+            source_frames = frames(source.lat, source.lon)
+            target_frames = frames(step_target.lat, step_target.lon)
+            matrix = _as_real(graphs.carrying(matrix, source_frames, target_frames, spin))
         operators.append(Operator(matrix, dtype))
-        source = end
-    return Chain(operators, bool(np.diff(matrix.indptr).all()))
+        source = step_target
+    return Chain(operators, complete=bool(np.diff(matrix.indptr).all()))
 
 
-def _once(key: tuple, make: Callable[[], Any]) -> Any:
-    return _SHARED.get(key) or _SHARED.setdefault(key, make())
+def to_parents(sampling: Sampling, spin: int, averages: bool) -> Operator:
+    """Return the float32 operator that sums or averages each parent's children, in its frame."""
+
+    def build_matrix() -> sparse.csr_matrix:
+        coarse, parents = sampling.coarsen(), sampling.parents
+        weights = 1 / np.bincount(parents)[parents] if averages else np.ones(sampling.size)
+        matrix = sparse.csr_matrix((weights, (parents, np.arange(sampling.size))))
+        if not spin:
+            return matrix
+        fine_frames, coarse_frames = (
+            frames(sampling.lat, sampling.lon),
+            frames(coarse.lat, coarse.lon),
+        )
+        return _as_real(graphs.carrying(matrix, fine_frames, coarse_frames, spin))
+
+    return _cached_operator(("to_parents", sampling, spin, averages), build_matrix, "float32")
 
 
-def _shared(key: tuple, matrix: Any, dtype: str, symmetric: bool = False) -> Operator:
-    return _once((*key, dtype), lambda: Operator(matrix, dtype, symmetric))
+def _cached(key: tuple, make: Callable[[], Any]) -> Any:
+    return _CACHE.get(key) or _CACHE.setdefault(key, make())
+
+
+def _cached_operator(key: tuple, matrix: Any, dtype: str, symmetric: bool = False) -> Operator:
+    return _cached((*key, dtype), lambda: Operator(matrix, dtype, symmetric))
 
 
 def _as_real(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    """Return the real block matrix that acts on stacked real and imaginary parts."""
     return sparse.bmat([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], "csr")

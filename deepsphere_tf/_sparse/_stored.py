@@ -1,7 +1,7 @@
-"""Sparse matrices in a SavedModel: compressed in its assets, and unpacked once as it is loaded.
+"""Sparse matrices in a SavedModel: compressed in its assets, and unpacked once at load time.
 
-A graph holds only 2 GB, and variables are not compressed. The sphere's symmetries repeat the same
-values and the same steps from one index to the next, so an entry takes about a byte.
+A GraphDef holds only 2 GB, and variables are not compressed. The sphere's symmetries repeat the
+same values and the same differences between indices, so an entry compresses to about a byte.
 """
 
 from __future__ import annotations
@@ -14,14 +14,14 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-_QUICKLY_ABOVE = 2**26  # Bytes.
+_FAST_COMPRESSION_BYTES = 2**26  # Larger data get zlib's fastest level.
 
 
-class Unpacked(tf.saved_model.experimental.TrackableResource):
-    """A constant that every loader fills in, as it does a lookup table.
+class CompressedConstant(tf.saved_model.experimental.TrackableResource):
+    """A tensor that is saved as a zlib asset and initialised at load time, like a lookup table.
 
-    It is no `tf.Variable`: a strategy would mirror that, and then could not fill it. Nothing
-    destroys it, since a signature may outlive the object that it was loaded with.
+    It is not a `tf.Variable`, because a distribution strategy would mirror that and then fail to
+    initialise it. It is never destroyed, since a signature may outlive the loaded object.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class Unpacked(tf.saved_model.experimental.TrackableResource):
         self._unpack, self._spec = unpack, spec
         self._name = f"{spec.name}_{hashlib.sha256(data).hexdigest()[:16]}"
         path = folder / f"{self._name}.zlib"
-        path.write_bytes(zlib.compress(data, 1 if len(data) > _QUICKLY_ABOVE else 9))
+        path.write_bytes(zlib.compress(data, 1 if len(data) > _FAST_COMPRESSION_BYTES else 9))
         self._file = self._track_trackable(tf.saved_model.Asset(str(path)), "file")
         self._resource_handle = self._create_resource()
 
@@ -52,31 +52,39 @@ class Unpacked(tf.saved_model.experimental.TrackableResource):
         return tf.raw_ops.AssignVariableOp(resource=self.resource_handle, value=self._unpack(data))
 
 
-def stored_indices(rows: np.ndarray, columns: np.ndarray, folder: Path) -> Unpacked:
+def compress_indices(rows: np.ndarray, columns: np.ndarray, folder: Path) -> CompressedConstant:
+    """Store a matrix's `(entries, 2)` indices as differences between consecutive entries."""
+
     def unpack(data: tf.Tensor) -> tf.Tensor:
-        return tf.transpose(tf.cumsum(tf.reshape(_numbers(data), (2, -1)), axis=1))
+        return tf.transpose(tf.cumsum(tf.reshape(_decode_integers(data), (2, -1)), axis=1))
 
     spec = tf.TensorSpec((len(rows), 2), tf.int64, "indices")
-    return Unpacked(_steps(rows) + _steps(columns), folder, unpack, spec)
+    return CompressedConstant(_delta_encode(rows) + _delta_encode(columns), folder, unpack, spec)
 
 
-def stored_values(values: np.ndarray, folder: Path) -> Unpacked:
-    """Each distinct value once, in the order in which they appear, after their places."""
-    distinct, first, which = np.unique(values, return_index=True, return_inverse=True)
-    order, spec = np.argsort(first), tf.TensorSpec(values.shape, values.dtype, "values")
-    places, table = _steps(np.argsort(order)[which]), distinct[order].tobytes()
-    spans = np.array([[0, len(places)], [len(places), len(table)]], np.int64)
+def compress_values(values: np.ndarray, folder: Path) -> CompressedConstant:
+    """Store a matrix's values as delta-encoded indices into a table of the distinct values.
+
+    The table is in order of first appearance, which keeps the differences small.
+    """
+    distinct, first_index, inverse = np.unique(values, return_index=True, return_inverse=True)
+    order = np.argsort(first_index)
+    codes = _delta_encode(np.argsort(order)[inverse])
+    table = distinct[order].tobytes()
+    spans = np.array([[0, len(codes)], [len(codes), len(table)]], np.int64)  # Start and length.
+    spec = tf.TensorSpec(values.shape, values.dtype, "values")
 
     def unpack(data: tf.Tensor) -> tf.Tensor:
-        steps, known = (tf.strings.substr(data, *span) for span in spans)
-        return tf.gather(tf.io.decode_raw(known, spec.dtype), tf.cumsum(_numbers(steps)))
+        code_bytes, table_bytes = (tf.strings.substr(data, *span) for span in spans)
+        distinct_values = tf.io.decode_raw(table_bytes, spec.dtype)
+        return tf.gather(distinct_values, tf.cumsum(_decode_integers(code_bytes)))
 
-    return Unpacked(places + table, folder, unpack, spec)
+    return CompressedConstant(codes + table, folder, unpack, spec)
 
 
-def _steps(numbers: np.ndarray) -> bytes:
+def _delta_encode(numbers: np.ndarray) -> bytes:
     return np.diff(numbers, prepend=0).astype("<i4").tobytes()
 
 
-def _numbers(data: tf.Tensor) -> tf.Tensor:
+def _decode_integers(data: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.io.decode_raw(data, tf.int32), tf.int64)

@@ -1,4 +1,4 @@
-"""Checks, whole-file writes, progress, parallel maps, and what counts as missing.
+"""Shared helpers: argument checks, atomic writes, progress, parallel maps and missing values.
 
 Importing this folder imports nothing heavy. Its module `targets` needs TensorFlow.
 """
@@ -11,9 +11,11 @@ from deepsphere_tf._support._checksums import (
     mismatches,
     write_checksums,
 )
+from deepsphere_tf._support._confinement import leaves_folder, require_inside
 from deepsphere_tf._support._fields import as_json, field_value
 from deepsphere_tf._support._files import (
     StrPath,
+    json_text,
     naming_failure,
     read_json,
     replacing,
@@ -22,8 +24,16 @@ from deepsphere_tf._support._files import (
     write_text,
 )
 from deepsphere_tf._support._layout import checkout_folders, folders_with
+from deepsphere_tf._support._lettering import lettering, text_width, without_math
 from deepsphere_tf._support._locks import LOCK, locked
 from deepsphere_tf._support._missing import UNSEEN_BELOW, is_missing, marked_missing
+from deepsphere_tf._support._names import (
+    SPREADSHEET_ERROR,
+    is_missing_label,
+    label_key,
+    merged_spellings,
+    unique_names,
+)
 from deepsphere_tf._support._parallel import ordered_map
 from deepsphere_tf._support._progress import printable, say, track
 from deepsphere_tf._support._skipped import Skipped
@@ -31,6 +41,7 @@ from deepsphere_tf._support._skipped import Skipped
 __all__ = [
     "CHECKSUMS",
     "LOCK",
+    "SPREADSHEET_ERROR",
     "UNSEEN_BELOW",
     "Skipped",
     "StrPath",
@@ -41,8 +52,14 @@ __all__ = [
     "field_value",
     "folders_with",
     "is_missing",
+    "is_missing_label",
+    "json_text",
+    "label_key",
+    "leaves_folder",
+    "lettering",
     "locked",
     "marked_missing",
+    "merged_spellings",
     "mismatches",
     "naming_failure",
     "one_of",
@@ -51,11 +68,15 @@ __all__ = [
     "printable",
     "read_json",
     "replacing",
+    "require_inside",
     "save_figure",
     "say",
     "targets",
+    "text_width",
     "track",
+    "unique_names",
     "whole_number",
+    "without_math",
     "write_checksums",
     "write_json",
     "write_text",

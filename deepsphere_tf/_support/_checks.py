@@ -8,7 +8,7 @@ from types import ModuleType
 
 
 def whole_number(name: str, value: object, least: int, most: int | None = None) -> int:
-    """Return `value` as an int, if it is a whole number within the bounds."""
+    """Return `value` as an int. Raise unless it is an integer from `least` to `most`, inclusive."""
     if (
         isinstance(value, numbers.Integral)
         and not isinstance(value, bool)
@@ -21,7 +21,7 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
 
 
 def one_of(name: str, value: str, choices: Iterable[str]) -> str:
-    """Return `value` if it is among the choices; otherwise suggest the closest."""
+    """Return `value` if it is among the choices. Otherwise raise, and suggest the closest."""
     choices = list(choices)
     if value in choices:
         return value
@@ -33,7 +33,7 @@ def one_of(name: str, value: str, choices: Iterable[str]) -> str:
 
 
 def optional_module(module: str, extra: str) -> ModuleType:
-    """Import a dependency that comes with an extra, or say how to install it."""
+    """Import an optional dependency. If it is missing, say which extra installs it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -1,4 +1,4 @@
-"""Where the tasks' folders lie: inside the package once installed, beside it in a checkout."""
+"""Find the folders of tasks and data sets: in the installed package, or beside a checkout's."""
 
 from pathlib import Path
 
@@ -6,14 +6,15 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def checkout_folders(kind: str) -> list[str]:
-    """The top-level `datasets` or `models` folder, if this is a checkout.
+    """Return a checkout's top-level folder `kind`, "datasets" or "models", as a list.
 
-    In site-packages a folder of that name belongs to someone else, hence the test for setup.py.
+    The list is empty for an installed package, which has no setup.py beside it. In site-packages,
+    a folder of that name belongs to another project.
     """
     return [str(_PACKAGE.parent / kind)] if (_PACKAGE.parent / "setup.py").is_file() else []
 
 
 def folders_with(kind: str, file: str) -> list[Path]:
-    """The folders of all data sets or tasks that hold `file`."""
+    """Return the folders of all "datasets" or "models", as `kind` says, that contain `file`."""
     roots = [_PACKAGE / kind, *map(Path, checkout_folders(kind))]
-    return sorted(found.parent for root in roots for found in root.glob(f"*/{file}"))
+    return sorted(path.parent for root in roots for path in root.glob(f"*/{file}"))

@@ -1,4 +1,4 @@
-"""What counts as a missing value, for all that reads, writes, regrids, rotates or plots."""
+"""The one definition of a missing value, for reading, writing, regridding, rotating and plots."""
 
 from __future__ import annotations
 
@@ -8,25 +8,26 @@ if TYPE_CHECKING:
     import numpy as np
 
 UNSEEN_BELOW = -1e30  # healpy marks unobserved pixels with -1.6375e30.
-_NETCDF_FILL = 9.969209968386869e36  # Of a float that was never written.
+_NETCDF_FILL = 9.969209968386869e36  # netCDF's value for a float that was never written.
 
 
 def is_missing(values: Any) -> np.ndarray:
-    """Where an array is masked, NaN, infinite, UNSEEN or netCDF's default fill."""
+    """Return a mask of the values that are masked, NaN, infinite, UNSEEN or netCDF's fill."""
     import numpy as np
 
     masked, data = np.ma.getmaskarray(values), np.ma.getdata(values)
     if data.dtype.kind != "f":
         return masked
-    wide = data.astype(np.float32) if data.itemsize < 4 else data
-    filled = (wide > 0.999999 * _NETCDF_FILL) & (wide < 1.000001 * _NETCDF_FILL)
-    return masked | ~np.isfinite(wide) | (wide <= UNSEEN_BELOW) | filled
+    # float16 cannot hold the thresholds below.
+    floats = data.astype(np.float32) if data.itemsize < 4 else data
+    is_fill = (floats > 0.999999 * _NETCDF_FILL) & (floats < 1.000001 * _NETCDF_FILL)
+    return masked | ~np.isfinite(floats) | (floats <= UNSEEN_BELOW) | is_fill
 
 
 def marked_missing(values: Any) -> np.ndarray:
-    """A plain array in which every missing value is NaN, or -1 among whole numbers.
+    """Return a plain array in which every missing value is NaN, or -1 in an integer array.
 
-    Whole numbers are labels. Their type is widened only if it has no -1 and one is masked.
+    Integers are labels. An unsigned type becomes a signed one only if a value is masked.
     """
     import numpy as np
 

@@ -1,7 +1,6 @@
-"""Work on all cores, in order and in bounded memory."""
+"""A parallel map that keeps its order and uses bounded memory."""
 
 import collections
-import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -10,17 +9,22 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SECONDS_ALONE = 3  # A small job is done before workers would have started.
+_SECONDS_ALONE = 3  # Work starts in this process, so a small job never waits for workers.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Like `map`, in worker processes, with only a few items under way at a time."""
+    """Yield `function(item)` for each item in order, using worker processes for a long job.
+
+    Only a few items per worker are in progress at a time.
+    """
     items, deadline = iter(items), time.monotonic() + _SECONDS_ALONE
     while time.monotonic() < deadline:
-        if not (first := list(itertools.islice(items, 1))):
+        try:
+            item = next(items)
+        except StopIteration:
             return
-        yield function(*first)
+        yield function(item)
 
     import loky
 

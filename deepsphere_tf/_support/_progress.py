@@ -9,29 +9,30 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LINES = 15
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def say(message: str) -> None:
+    """Print a notice to standard error, with its control characters escaped."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:
-    """Text with its control characters spelled out, so that a user's names cannot steer a terminal.
+    """Escape control characters, so that a user's names cannot send commands to a terminal.
 
-    So are the bytes of a file name that is not UTF-8.
+    The bytes of a file name that is not UTF-8 are escaped too.
     """
 
-    def spelled(found: re.Match[str]) -> str:
-        if "\udc80" <= found[0] <= "\udcff":
-            return f"\\x{ord(found[0]) - 0xDC00:02x}"
-        return ascii(found[0])[1:-1]
+    def escape(match: re.Match[str]) -> str:
+        if "\udc80" <= match[0] <= "\udcff":
+            return f"\\x{ord(match[0]) - 0xDC00:02x}"
+        return ascii(match[0])[1:-1]
 
-    return _CONTROL.sub(spelled, text)
+    return UNPRINTABLE.sub(escape, text)
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
-    """Show a bar on a terminal, and an occasional line in a log."""
+    """Yield the items and show progress: a bar on a terminal, or an occasional line in a log."""
     if sys.stderr.isatty():
         from rich import console, progress
 

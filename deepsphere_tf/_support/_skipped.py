@@ -1,18 +1,18 @@
-"""Naming the files that a reader of a folder passes over."""
+"""Reporting the files that were skipped while a folder was read."""
 
 from deepsphere_tf._support._progress import say
 
-_NAMED = 20
+_MAX_LISTED = 20
 
 
 class Skipped:
-    """Collects unused files by reason, and names them when its `with` block ends."""
+    """A record of skipped files by reason, which is printed when its `with` block ends."""
 
     def __init__(self) -> None:
         self.by_reason: dict[str, list[str]] = {}
 
     def add(self, label: object, reason: str) -> None:
-        """`reason` completes "Skipped 3 files ...", as "that are no meshes" does."""
+        """Record a skipped file. `reason` follows "Skipped files", as in "that are empty"."""
         self.by_reason.setdefault(reason, []).append(str(label))
 
     def __enter__(self) -> "Skipped":
@@ -20,5 +20,5 @@ class Skipped:
 
     def __exit__(self, *_: object) -> None:
         for reason, labels in self.by_reason.items():
-            more = f", and {len(labels) - _NAMED} more" if len(labels) > _NAMED else ""
-            say(f"Skipped files {reason} ({len(labels)}): {', '.join(labels[:_NAMED])}{more}")
+            more = f", and {len(labels) - _MAX_LISTED} more" if len(labels) > _MAX_LISTED else ""
+            say(f"Skipped files {reason} ({len(labels)}): {', '.join(labels[:_MAX_LISTED])}{more}")

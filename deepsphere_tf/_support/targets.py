@@ -13,7 +13,10 @@ from deepsphere_tf._support._missing import UNSEEN_BELOW
 
 
 def errors_where_present(y_true: tf.Tensor, y_pred: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """`y_pred - y_true`, with 0 for NaN or UNSEEN targets, and where targets are present."""
+    """Return `y_pred - y_true`, and a mask of the targets that are present.
+
+    The error is 0 where the target is NaN or UNSEEN. Either tensor may lack a last axis of 1.
+    """
     y_true = tf.cast(y_true, y_pred.dtype)
     if len(y_true.shape) == len(y_pred.shape) - 1:
         y_true = y_true[..., None]
@@ -25,17 +28,21 @@ def errors_where_present(y_true: tf.Tensor, y_pred: tf.Tensor) -> tuple[tf.Tenso
 
 
 def with_class_axis(y_true: tf.Tensor, y_pred: tf.Tensor) -> tf.Tensor:
-    """One sigmoid output an example may come without its last axis."""
+    """Return `y_pred`, reshaped to `(batch, 1)` if it and the labels are both `(batch,)`."""
     return y_pred[:, None] if len(y_pred.shape) == 1 == len(y_true.shape) else y_pred
 
 
 def labels_where_present(y_true: tf.Tensor, y_pred: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Class numbers, with 0 where the label is NaN or negative, and where labels are present."""
+    """Return the class numbers, and a mask of the labels that are present.
+
+    Both have the shape of `y_pred` without its class axis. A NaN or negative label is missing, and
+    becomes 0.
+    """
     y_true = tf.cast(y_true, y_pred.dtype)
     if len(y_true.shape) == len(y_pred.shape):
         if y_true.shape[-1] != 1:
             raise ValueError(
-                f"Expected one class number a prediction. Received labels of shape {y_true.shape}."
+                f"Labels of shape {y_true.shape} do not hold one class number per prediction."
                 " Turn one-hot labels into numbers with argmax(-1), and give a single sigmoid"
                 " output a last axis of length 1."
             )
@@ -50,33 +57,41 @@ def labels_where_present(y_true: tf.Tensor, y_pred: tf.Tensor) -> tuple[tf.Tenso
 
 
 def possible(labels: tf.Tensor, y_pred: tf.Tensor, logits: bool) -> tf.Tensor:
-    """False for a label beyond the last class, for NaN, and for logits taken as probabilities."""
-    known = labels <= 1 if y_pred.shape[-1] == 1 else labels < y_pred.shape[-1]
+    """Return a mask of the entries whose label and prediction are both valid.
+
+    It is False for a label beyond the last class, and for a NaN prediction. Unless `logits` is
+    set, it is also False for a prediction outside [0, 1].
+    """
+    valid_label = labels <= 1 if y_pred.shape[-1] == 1 else labels < y_pred.shape[-1]
     # Half precision and interpolation round a probability past its bounds.
-    sound = ~tf.math.is_nan(y_pred) if logits else abs(y_pred - 0.5) < 0.51
-    return known & tf.reduce_all(sound, axis=-1)
+    valid_prediction = ~tf.math.is_nan(y_pred) if logits else abs(y_pred - 0.5) < 0.51
+    return valid_label & tf.reduce_all(valid_prediction, axis=-1)
 
 
 def weights_where_present(sample_weight: Any, present: tf.Tensor, dtype: Any) -> tf.Tensor:
-    """Each target's weight, and 0 for a gap.
+    """Return each target's sample weight, in the shape of `present`, with 0 where it is missing.
 
-    Weights are one number, `(batch,)`, `(pixels,)`, `(batch, pixels)` or one a target, and any
-    axis may have length 1. A flat list that could be either is by example.
+    `sample_weight` is one number, `(batch,)`, `(pixels,)`, `(batch, pixels)` or one per target. Any
+    axis may have length 1. A flat list that could be `(batch,)` or `(pixels,)` is `(batch,)`.
     """
     if sample_weight is None:
         return tf.cast(present, dtype)
-    weight = given = tf.cast(tf.convert_to_tensor(sample_weight, dtype_hint=dtype), dtype)
+    weight = tf.cast(tf.convert_to_tensor(sample_weight, dtype_hint=dtype), dtype)
+    original_shape = weight.shape
     rank, shape = len(present.shape), present.shape
     if len(weight.shape) == rank + 1 and weight.shape[-1] == 1:
         weight = weight[..., 0]
-    elif len(weight.shape) == 1 < rank and shape[0] != weight.shape[0] == shape[1]:
-        weight = weight[None]
-    weight = weight[(..., *[None] * (rank - len(weight.shape)))]
+    elif len(weight.shape) == 1 and rank > 1:
+        is_per_pixel = weight.shape[0] == shape[1] and weight.shape[0] != shape[0]
+        if is_per_pixel:
+            weight = weight[None]
+    while len(weight.shape) < rank:
+        weight = weight[..., None]
     if len(weight.shape) > rank or any(
         None not in (n, m) and n not in (1, m) for n, m in zip(weight.shape, shape, strict=True)
     ):
         raise ValueError(
             f"Expected sample weights by example or by pixel, for targets of shape {shape}. "
-            f"Received {given.shape}."
+            f"Received {original_shape}."
         )
     return tf.where(present, weight, tf.zeros((), dtype))

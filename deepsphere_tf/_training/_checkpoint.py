@@ -1,4 +1,4 @@
-"""The state of a training run, in one file that is replaced whole."""
+"""The state of a training run, in one file that is replaced atomically."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _FORMAT = 1
 
 @dataclasses.dataclass
 class Progress:
-    """The figures of each finished epoch, and the weights of the best."""
+    """The losses and metrics of each finished epoch, and the best epoch's weights."""
 
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
     best_weights: list[np.ndarray] = dataclasses.field(default_factory=list)
@@ -31,7 +31,7 @@ def save(path: Path, model: keras.Model, progress: Progress) -> None:
 
 
 def restore(path: Path, model: keras.Model) -> Progress:
-    """Load a checkpoint into a compiled model whose optimiser is built."""
+    """Load a checkpoint into a compiled model whose optimiser is built. Return the progress."""
     variables = _variables(model)
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
@@ -41,7 +41,7 @@ def restore(path: Path, model: keras.Model) -> Progress:
                 variable.assign(stored[f"variable_{n}"])
             best = [stored[f"best_{n}"] for n in range(len(model.weights))]
             return Progress(json.loads(str(stored["history"])), best)
-    except Exception as error:  # Damage shows as almost any error.
+    except Exception as error:  # A damaged file can raise almost any error.
         raise ValueError(
             f"{path} is not a whole checkpoint of this model ({error}). "
             "Restore it from a copy, or add --restart to set the run aside and train anew."

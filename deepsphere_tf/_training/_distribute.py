@@ -12,7 +12,7 @@ import tensorflow as tf
 
 @functools.cache  # A process can join its cluster only once.
 def default_strategy() -> tf.distribute.Strategy:
-    """All workers of `TF_CONFIG`, or else all GPUs, or else all logical CPUs."""
+    """Return a strategy over all workers of `TF_CONFIG`, or else all GPUs or logical CPUs."""
     if os.environ.get("TF_CONFIG"):
         return tf.distribute.MultiWorkerMirroredStrategy()
     devices = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
@@ -22,11 +22,12 @@ def default_strategy() -> tf.distribute.Strategy:
 
 
 def is_chief(strategy: tf.distribute.Strategy) -> bool:
-    """Whether this process is the one that writes."""
+    """Tell whether this process is the chief, the only worker that writes the run's files."""
     return not has_workers(strategy) or strategy.extended.should_checkpoint
 
 
 def has_workers(strategy: tf.distribute.Strategy) -> bool:
+    """Tell whether the strategy spans several worker processes."""
     return isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
 
 
@@ -45,11 +46,13 @@ class Trainee(keras.Model):
         return self._reducible(super().test_step(data))
 
     def _reducible(self, logs: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+        """Give each scalar an axis of length 1, along which Keras can average over workers."""
         if not has_workers(self.distribute_strategy):
             return logs
         return {name: tf.reshape(value, [1]) for name, value in logs.items()}
 
     def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
+        """Build from one local replica's batch, without averaging it over the workers."""
         if iterator is not None and self._distribute_strategy is not None:
             _, _, batches = next(iter(iterator))
             data_batch = self.distribute_strategy.experimental_local_results(next(batches))[0]

@@ -9,16 +9,21 @@ from matplotlib.ticker import MaxNLocator
 
 from deepsphere_tf._support import replacing, save_figure
 
+EVENTS = "tensorboard/events.out.tfevents.history"
+
 
 def write(folder: Path, history: list[dict[str, float]]) -> None:
-    """Write all three from the whole history, so that a resumed run has no gap and no repeat."""
+    """Write history.csv, the TensorBoard events and learning_curve.png into `folder`.
+
+    Each is rewritten from the whole history, so that a resumed run has no gap and no repeat.
+    """
     table = pd.DataFrame(history, pd.RangeIndex(1, len(history) + 1, name="epoch"))
     with replacing(folder / "history.csv") as temporary:
         table.to_csv(temporary)
 
     event, summary = tf.compat.v1.Event, tf.compat.v1.Summary
     with (
-        replacing(folder / "tensorboard" / "events.out.tfevents.history") as temporary,
+        replacing(folder / EVENTS) as temporary,
         tf.io.TFRecordWriter(str(temporary)) as events,
     ):
         events.write(event(file_version="brain.Event:2").SerializeToString())

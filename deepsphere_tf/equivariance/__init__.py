@@ -1,4 +1,4 @@
-"""How far graphs and models are from commuting with rotations, and rotating maps."""
+"""Measure how well graphs and models commute with rotations, and rotate maps at random."""
 
 from deepsphere_tf.equivariance._augmentation import random_rotation
 from deepsphere_tf.equivariance._error import (

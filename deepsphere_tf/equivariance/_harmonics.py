@@ -11,7 +11,7 @@ from deepsphere_tf.samplings import Equiangular, Healpix, Sampling
 
 
 def band_limit(sampling: Sampling) -> int | None:
-    """The highest degree that `analyse` recovers, or None where there is no transform."""
+    """Return the highest degree that `analyse` recovers, or None if there is no transform."""
     if isinstance(sampling, Healpix) and sampling.size == 12 * sampling.nside**2:
         return 3 * sampling.nside - 1
     if isinstance(sampling, Equiangular):
@@ -20,7 +20,7 @@ def band_limit(sampling: Sampling) -> int | None:
 
 
 def random_field(degree: int, rng: np.random.Generator) -> np.ndarray:
-    """The coefficients of an isotropic Gaussian field of one degree."""
+    """Draw the harmonic coefficients of an isotropic Gaussian field of one degree."""
     values = rng.normal(size=(degree + 1, 2)) @ [1, 1j] / np.sqrt(2)
     values[0] = values[0].real * np.sqrt(2)
     alm = np.zeros(healpy.Alm.getsize(degree), complex)
@@ -29,14 +29,18 @@ def random_field(degree: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def rotate(sampling: Sampling, values: np.ndarray, rotation: Rotation) -> np.ndarray:
-    """The map of x -> f(rotation^-1 x), up to the sampling's band limit."""
+    """Rotate a map `(pixels,)` through its harmonics, up to the sampling's band limit.
+
+    The result is the map of x -> f(rotation^-1 x).
+    """
     alm = analyse(sampling, values)
     healpy.rotate_alm(alm, matrix=rotation.as_matrix())
     return synthesise(sampling, alm)
 
 
 def synthesise(sampling: Sampling, alm: np.ndarray) -> np.ndarray:
-    """The field's value at each pixel."""
+    """Evaluate the field with the harmonic coefficients `alm` at each pixel, `(pixels,)`."""
+    # healpy computes the whole sky, which pays off if the sampling has a sixteenth of it.
     if isinstance(sampling, Healpix) and 16 * sampling.size >= 12 * sampling.nside**2:
         return healpy.alm2map(alm, sampling.nside)[ring_numbers(sampling)]
     degrees, orders = healpy.Alm.getlm(healpy.Alm.getlmax(len(alm)))
@@ -57,7 +61,7 @@ def synthesise(sampling: Sampling, alm: np.ndarray) -> np.ndarray:
 
 
 def analyse(sampling: Sampling, values: np.ndarray) -> np.ndarray:
-    """The coefficients up to `band_limit(sampling)`."""
+    """Return the harmonic coefficients of a map `(pixels,)`, up to `band_limit(sampling)`."""
     limit = band_limit(sampling)
     if isinstance(sampling, Healpix):
         ring_ordered = np.empty(sampling.size)
@@ -76,9 +80,11 @@ def analyse(sampling: Sampling, values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)
 def _legendre_by_ring(nlat: int, lmax: int) -> np.ndarray:
+    """Return the normalised Legendre functions on an equiangular grid, `(coefficients, nlat)`."""
     theta = np.pi * (np.arange(nlat) + 0.5) / nlat
     return special.sph_legendre_p_all(lmax, lmax, theta)[0][healpy.Alm.getlm(lmax)]
 
 
 def ring_numbers(sampling: Healpix) -> np.ndarray:
+    """Return each pixel's HEALPix number in the RING scheme."""
     return healpy.nest2ring(sampling.nside, sampling.pixels) if sampling.nest else sampling.pixels

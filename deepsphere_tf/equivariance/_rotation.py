@@ -14,10 +14,10 @@ from deepsphere_tf.samplings import Sampling, checked_spins, frames, transport, 
 def rotate_maps(
     sampling: Sampling, maps: np.ndarray, rotation: Rotation, spins: int | Sequence[int] = 0
 ) -> np.ndarray:
-    """Rotate `(..., pixels, channels)`. Gaps turn with the map, and keep their size.
+    """Rotate maps `(..., pixels, channels)`. Gaps rotate with the map, and keep their size.
 
-    What comes from a gap or from beyond the sampling is NaN, or -1 for whole numbers. Those are
-    labels, and are never averaged.
+    Floats are interpolated. Integers are labels, and take the nearest pixel's value. A pixel that
+    comes from a gap or from outside the sampling is NaN, or -1 in labels.
     """
     maps = marked_missing(maps)
     if maps.ndim < 2 or maps.shape[-2] != sampling.size:
@@ -28,39 +28,47 @@ def rotate_maps(
     spins = checked_spins(spins, maps.shape[-1])
     if maps.dtype.kind != "f":
         if any(spins):
-            raise ValueError(f"Expected floats for channels with a spin. Received {maps.dtype}.")
+            raise ValueError(
+                f"Channels with a spin must be floats, not {maps.dtype}. Cast the maps."
+            )
         index = sampling.nearest(sampling.xyz @ rotation.as_matrix())
         rotated, outside = maps[..., index, :], index < 0
     else:
-        rotated, outside = _interpolated(sampling, maps, rotation.as_matrix(), spins)
+        rotated, outside = _rotate_floats(sampling, maps, rotation.as_matrix(), spins)
     if outside.any():
         if maps.dtype.kind not in "fi":
             raise ValueError(
-                f"Expected floats or signed integers on part of the sky, to mark what rotates in "
-                f"from outside. Received {maps.dtype}."
+                f"Maps of {maps.dtype} cannot mark the pixels that rotate in from outside a "
+                "partial sky. Cast them to floats or signed integers."
             )
         rotated[..., outside, :] = np.nan if maps.dtype.kind == "f" else -1
     return rotated
 
 
-def _interpolated(
+def _rotate_floats(
     sampling: Sampling, maps: np.ndarray, matrix: np.ndarray, spins: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rotated values, from observed pixels alone, and where the sampling has no pixel."""
+    """Return the rotated maps, and a mask of the pixels that come from outside the sampling.
+
+    The interpolation uses observed pixels only.
+    """
     origins = sampling.xyz @ matrix
     index, weights = sampling.interpolation(origins)
-    near, outside = maps[..., index, :], weights.sum(axis=1) == 0
+    neighbours, outside = maps[..., index, :], weights.sum(axis=1) == 0
     if any(spins):
-        own = frames(sampling.lat, sampling.lon)
-        near = turned(near, transport(own[index], (own @ matrix)[:, None]), spins)
+        pixel_frames = frames(sampling.lat, sampling.lon)
+        neighbours = turned(
+            neighbours, transport(pixel_frames[index], (pixel_frames @ matrix)[:, None]), spins
+        )
 
-    def mixed(values: np.ndarray) -> np.ndarray:
+    def weighted_sum(values: np.ndarray) -> np.ndarray:
         return np.einsum("...pnc,pn->...pc", values, weights.astype(maps.dtype))
 
-    if not (gaps := np.isnan(near)).any():
-        return mixed(near), outside
-    # Half a pair is no direction.
+    gaps = np.isnan(neighbours)
+    if not gaps.any():
+        return weighted_sum(neighbours), outside
+    # A pair with one missing component is missing. Multiplying by 1 spreads the NaN to both.
     in_gap = np.isnan(turned(maps[..., sampling.nearest(origins), :], np.ones(1), spins))
-    observed = mixed(~gaps)
-    observed[in_gap | (observed <= 0)] = np.nan
-    return mixed(np.where(gaps, 0, near)) / observed, outside
+    observed_weight = weighted_sum(~gaps)
+    observed_weight[in_gap | (observed_weight <= 0)] = np.nan
+    return weighted_sum(np.where(gaps, 0, neighbours)) / observed_weight, outside

@@ -8,31 +8,39 @@ from scipy.spatial.transform import Rotation
 from deepsphere_tf.equivariance import _harmonics
 from deepsphere_tf.samplings import Healpix, Sampling, frames, transport
 
-_CENTRES = 32
-_ITERATIONS = 6
+_PROFILE_COUNT = 32
+_REFINEMENT_STEPS = 6
 
 
 def random_field(
     sampling: Sampling, degree: int, spin: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """By the addition theorem, a sum of one profile around random centres is of one degree."""
-    own, field = frames(sampling.lat, sampling.lon), np.zeros(sampling.size, complex)
-    for axes in Rotation.random(_CENTRES, rng=rng).as_matrix():
+    """Draw a complex field `(pixels,)` of one spherical harmonic degree and one spin.
+
+    It sums one radial profile around random centres. By the addition theorem, the sum has only
+    that degree.
+    """
+    pixel_frames, field = frames(sampling.lat, sampling.lon), np.zeros(sampling.size, complex)
+    for axes in Rotation.random(_PROFILE_COUNT, rng=rng).as_matrix():
         cosine = sampling.xyz @ axes[2]
         profile = ((1 + cosine) / 2) ** spin * special.eval_jacobi(
             degree - spin, 0, 2 * spin, cosine
         )
-        field += profile * transport(axes[0] + 1j * axes[1], own) ** spin
+        field += profile * transport(axes[0] + 1j * axes[1], pixel_frames) ** spin
     return field
 
 
 def rotate(sampling: Healpix, field: np.ndarray, spin: int, rotation: Rotation) -> np.ndarray:
-    """On a whole sky. healpy's frame is ours turned by a quarter, which no rotation notices."""
+    """Rotate a complex field `(pixels,)` on a whole sky, through its spin-weighted harmonics.
+
+    healpy's frames differ from ours by a quarter turn. That is a constant factor, which commutes
+    with the rotation.
+    """
     nside, limit, ring = sampling.nside, 3 * sampling.nside - 1, _harmonics.ring_numbers(sampling)
     maps = np.empty((2, sampling.size))
     maps[:, ring] = field.real, field.imag
     alms = np.array(healpy.map2alm_spin(maps, spin, limit))
-    for _ in range(_ITERATIONS):
+    for _ in range(_REFINEMENT_STEPS):
         alms += healpy.map2alm_spin(
             maps - healpy.alm2map_spin(alms, nside, spin, limit), spin, limit
         )

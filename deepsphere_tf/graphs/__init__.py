@@ -12,6 +12,7 @@ from deepsphere_tf.graphs._fitting import symmetric_matrix as symmetric_matrix
 from deepsphere_tf.graphs._graph import Graph
 from deepsphere_tf.graphs._laplacian import gaussian as gaussian
 from deepsphere_tf.graphs._laplacian import laplacian_of as laplacian_of
+from deepsphere_tf.graphs._overlaps import interpolation_matrix as interpolation_matrix
 from deepsphere_tf.graphs._overlaps import resampling as resampling
 from deepsphere_tf.graphs._widths import default_width as default_width
 from deepsphere_tf.graphs._widths import heuristic_width as heuristic_width

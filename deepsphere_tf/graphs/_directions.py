@@ -1,6 +1,6 @@
-"""Complex matrices on a graph's edges, for fields that have a direction.
+"""Parallel transport and derivatives on a graph's edges, as complex sparse matrices.
 
-Stored models hold only their recipe, so the constants here can never change.
+A stored model rebuilds these matrices when it loads, so the constants here must never change.
 """
 
 import functools
@@ -26,29 +26,40 @@ from deepsphere_tf.samplings import (
 
 _BLOCK = 2**20  # Array elements handled at a time, which bounds the temporaries.
 
-# A derivative is that of a polynomial through the neighbours, whose terms are taken to be random.
-# Each degree is expected to be this much of the one before: many neighbours can settle more.
-_DECAY, _DECAY_OF_MANY, _MANY = 0.3, 1.0, 32
-_DEGREES = 12
-# Where the neighbours lie on one side or on one line, more noise is assumed, until the fit
-# amplifies it by no more than this: for a slope from eight neighbours, per their distance.
+# A derivative comes from a polynomial fitted to the neighbours, with a Gaussian prior on its terms.
+# The prior makes each degree `_DECAY` times as large as the one before. Many neighbours can
+# determine higher degrees, so they get a flatter prior.
+_DECAY = 0.3
+_DECAY_WITH_MANY_NEIGHBOURS = 1.0
+_MANY_NEIGHBOURS = 32
+_MAX_DEGREE = 12
+# Neighbours on one side or on one line make the fit amplify noise. The assumed noise level is then
+# raised until the gain is within a limit. `_MAX_GAIN` is that limit for a first derivative from
+# eight neighbours, with their distance as the unit of length.
 _NOISE_LEVELS = (1e-3, 1e-2, 3e-2, 1e-1)
 _MAX_GAIN = 6
-_SAME_PLACE = 0.01  # Of the distance to many neighbours.
-_TYPICAL_NSIDE = 16
-_FOR_SECOND_DERIVATIVES = 40  # With 24 neighbours, 6% of E leaks into B at degree 2 nside.
+_MERGE_SHARE = 0.01  # Points merge within this share of the distance to their 32nd nearest point.
+_MAX_REFERENCE_NSIDE = 16  # The typical gain of a finer sky is extrapolated from this nside.
+_MIN_SECOND_ORDER_NEIGHBOURS = 40  # With 24 neighbours, 6% of E leaks into B at degree 2 nside.
 
 
 def connection(sampling: Sampling, matrix: sparse.csr_matrix, spin: int) -> sparse.csr_matrix:
-    """A matrix on the pixels that first carries each value of this spin to its row's pixel."""
-    own = frames(sampling.lat, sampling.lon)
-    return carrying(matrix, own, own, spin)
+    """Add parallel transport to a `(pixels, pixels)` matrix, for fields of the given spin.
+
+    Each entry then rotates its column's value into the frame of its row's pixel. A Laplacian
+    becomes the connection Laplacian.
+    """
+    pixel_frames = frames(sampling.lat, sampling.lon)
+    return carrying(matrix, pixel_frames, pixel_frames, spin)
 
 
 def carrying(
     matrix: sparse.csr_matrix, sources: np.ndarray, targets: np.ndarray, spin: int
 ) -> sparse.csr_matrix:
-    """Likewise, from the frames of its columns to those of its rows."""
+    """Add parallel transport to a matrix between two sets of pixels, for fields of a spin.
+
+    `sources` are the frames of its columns, `(columns, 3)`, and `targets` those of its rows.
+    """
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     factors = np.empty(matrix.nnz, complex)
     for start in range(0, matrix.nnz, _BLOCK):
@@ -58,110 +69,136 @@ def carrying(
 
 
 def derivative(sampling: Sampling, k: int, order: int, unit: str) -> sparse.csr_matrix:
-    """(d/d east + i d/d north)^order of a scalar, fitted to each pixel's neighbours.
+    """Return the `(pixels, pixels)` matrix of (d/d east + i d/d north)^order of a scalar field.
 
-    Per `"edge"`, it is scaled so that a typical pixel passes white noise on unchanged, and no
-    pixel differs from that by more than a factor of two.
+    It is fitted to about `k` neighbours of each pixel. `unit` is `"radian"` or `"edge"`. With
+    `"edge"`, the matrix is scaled so that a typical pixel keeps the amplitude of white noise, and
+    no pixel's gain differs from that by more than a factor of two.
     """
     if order == 2 and unit == "radian":
-        k = max(k, _FOR_SECOND_DERIVATIVES)
+        k = max(k, _MIN_SECOND_ORDER_NEIGHBOURS)
     if isinstance(sampling, Points):
-        matrix = _on_distinct_places(sampling, k, order)
+        matrix = _derivative_on_points(sampling, k, order)
+    elif isinstance(sampling, LatLon):
+        matrix = _fit_derivative(sampling, _disc_edges(sampling, k), k, order)
     else:
-        edges = (
-            _in_discs(sampling, k) if isinstance(sampling, LatLon) else squared_lengths(sampling, k)
-        )
-        matrix = _fitted(sampling, edges, k, order)
-    if unit == "radian" or not (gains := _gains(matrix)).any():
+        matrix = _fit_derivative(sampling, squared_lengths(sampling, k), k, order)
+    if unit == "radian":
+        return matrix
+    gains = _noise_gains(matrix)
+    if not gains.any():
         return matrix
     typical = np.median(gains[gains > 0])
     if isinstance(sampling, Healpix):
-        # That of the whole sky, so that filters keep their meaning on other pixels.
-        nside = min(sampling.nside, _TYPICAL_NSIDE)
+        # Use the whole sky's gain, so that filters keep their meaning on other pixels.
+        nside = min(sampling.nside, _MAX_REFERENCE_NSIDE)
         typical = _typical_gain(nside, k, order) * (sampling.nside / nside) ** order
     divisors = np.clip(typical, gains / 2, gains * 2)
     return sparse.diags(1 / np.where(gains > 0, divisors, 1), format="csr") @ matrix
 
 
-def _gains(matrix: sparse.csr_matrix) -> np.ndarray:
+def _noise_gains(matrix: sparse.csr_matrix) -> np.ndarray:
+    """Return the factor by which each row amplifies white noise: its Euclidean norm."""
     return np.sqrt(abs(matrix).power(2) @ np.ones(matrix.shape[1]))
 
 
 @functools.cache
 def _typical_gain(nside: int, k: int, order: int) -> float:
     sky = Healpix(nside, nest=False)
-    return np.median(_gains(_fitted(sky, squared_lengths(sky, k), k, order)))
+    return np.median(_noise_gains(_fit_derivative(sky, squared_lengths(sky, k), k, order)))
 
 
-def _in_discs(grid: LatLon, k: int) -> sparse.csr_matrix:
-    """Squared chords to about k pixels all around. Near a pole, the nearest are all of one row."""
-    heights, widths = (np.radians(abs(np.diff(own))) for own in (grid.lat_bounds, grid.lon_bounds))
+def _disc_edges(grid: LatLon, k: int) -> sparse.csr_matrix:
+    """Return the squared chords from each pixel to about `k` pixels in a disc around it.
+
+    The nearest neighbours would not do: near a pole, they all lie in one row.
+    """
+    heights = np.radians(abs(np.diff(grid.lat_bounds)))
+    widths = np.radians(abs(np.diff(grid.lon_bounds)))
     heights = np.maximum(heights, np.median(heights))  # A pole's row is half as high.
     step = np.maximum(heights[:, None], np.outer(np.cos(np.radians(grid.latitudes)), widths))
-    own, side = frames(grid.lat, grid.lon) * step.reshape(-1, 1), range(-k, k + 1)
+    step_frames = frames(grid.lat, grid.lon) * step.reshape(-1, 1)
+    # Probe the points of a square lattice that are no further out than the k-th nearest.
+    side = range(-k, k + 1)
     offsets = sorted((complex(a, b) for a in side for b in side), key=abs)
-    offsets = [z for z in offsets[1:] if abs(z) < abs(offsets[max(k, 8)]) + 1e-9]
-    columns = np.stack([grid.nearest(unit(grid.xyz + (z * own).real)) for z in offsets], 1)
+    radius = abs(offsets[max(k, 8)]) + 1e-9
+    offsets = [z for z in offsets[1:] if abs(z) < radius]
+    columns = np.stack([grid.nearest(unit(grid.xyz + (z * step_frames).real)) for z in offsets], 1)
     rows = np.broadcast_to(np.arange(grid.size)[:, None], columns.shape)
     kept, shape = (columns >= 0) & (columns != rows), (grid.size, grid.size)
-    rows, columns = sparse.csr_matrix((kept[kept], (rows[kept], columns[kept])), shape).nonzero()
+    # Several probes may hit one pixel. The matrix merges those duplicates.
+    pattern = sparse.csr_matrix((np.ones(kept.sum(), bool), (rows[kept], columns[kept])), shape)
+    rows, columns = pattern.nonzero()
     lengths = sum((axis[rows] - axis[columns]) ** 2 for axis in grid.xyz.T)
     return sparse.csr_matrix((lengths, (rows, columns)), shape)
 
 
-def _on_distinct_places(points: Points, k: int, order: int) -> sparse.csr_matrix:
-    """Points that nearly share a place count as one, or they would be all its neighbours."""
-    distinct, copy_of = np.unique(points.xyz.round(9), axis=0, return_inverse=True)
+def _derivative_on_points(points: Points, k: int, order: int) -> sparse.csr_matrix:
+    """Fit the derivative on scattered points, after merging those that nearly coincide.
+
+    Otherwise, a cluster of points would have only each other as neighbours.
+    """
+    distinct, distinct_index = np.unique(points.xyz.round(9), axis=0, return_inverse=True)
     tree = KDTree(distinct)
-    reach = tree.query(distinct, [min(len(distinct), _MANY)])[0][:, 0]
-    close = tree.query_ball_point(distinct, _SAME_PLACE * reach)
+    radii = tree.query(distinct, [min(len(distinct), _MANY_NEIGHBOURS)])[0][:, 0]
+    close = tree.query_ball_point(distinct, _MERGE_SHARE * radii)
     starts = np.cumsum([0, *map(len, close)])
     links = sparse.csr_matrix((np.ones(starts[-1]), np.concatenate(close), starts))
-    place = csgraph.connected_components(links.multiply(links.T))[1][copy_of.ravel()]
-    _, first, copies = np.unique(place, return_index=True, return_counts=True)
-    spread = sparse.csr_matrix((np.ones(points.size), (np.arange(points.size), place)))
-    mean = sparse.diags(1 / copies) @ spread.T
-    lat, lon = to_lat_lon(unit(mean @ points.xyz))
-    alone = copies == 1
-    places = Points(
+    _, components = csgraph.connected_components(links.multiply(links.T))
+    cluster = components[distinct_index.ravel()]
+    _, first, cluster_sizes = np.unique(cluster, return_index=True, return_counts=True)
+    to_members = sparse.csr_matrix((np.ones(points.size), (np.arange(points.size), cluster)))
+    cluster_mean = sparse.diags(1 / cluster_sizes) @ to_members.T
+    lat, lon = to_lat_lon(unit(cluster_mean @ points.xyz))
+    alone = cluster_sizes == 1
+    centres = Points(
         np.where(alone, points.lat[first], lat), np.where(alone, points.lon[first], lon)
     )
-    ends = frames(places.lat, places.lon), frames(points.lat, points.lon)
-    fitted = _fitted(places, squared_lengths(places, k), k, order)
-    return (carrying(spread, *ends, order) @ fitted @ mean).tocsr()
+    centre_frames, point_frames = frames(centres.lat, centres.lon), frames(points.lat, points.lon)
+    fitted = _fit_derivative(centres, squared_lengths(centres, k), k, order)
+    to_members = carrying(to_members, centre_frames, point_frames, order)
+    return (to_members @ fitted @ cluster_mean).tocsr()
 
 
-def _fitted(sampling: Sampling, edges: sparse.csr_matrix, k: int, order: int) -> sparse.csr_matrix:
-    own = frames(sampling.lat, sampling.lon)
-    weights, degrees = np.zeros(edges.nnz, complex), np.diff(edges.indptr)
-    decay = _DECAY if k < _MANY else _DECAY_OF_MANY
-    for degree in np.unique(degrees[degrees > 0]):
-        alike = np.flatnonzero(degrees == degree)
-        for rows in np.array_split(alike, 1 + len(alike) * degree**2 // _BLOCK):
-            entries = edges.indptr[rows, None] + np.arange(degree)
+def _fit_derivative(
+    sampling: Sampling, edges: sparse.csr_matrix, k: int, order: int
+) -> sparse.csr_matrix:
+    """Return the derivative per radian, fitted on `edges`, a matrix of squared chords."""
+    pixel_frames = frames(sampling.lat, sampling.lon)
+    weights, neighbour_counts = np.zeros(edges.nnz, complex), np.diff(edges.indptr)
+    decay = _DECAY if k < _MANY_NEIGHBOURS else _DECAY_WITH_MANY_NEIGHBOURS
+    # Pixels with the same number of neighbours are solved together.
+    for count in np.unique(neighbour_counts[neighbour_counts > 0]):
+        pixels = np.flatnonzero(neighbour_counts == count)
+        for rows in np.array_split(pixels, 1 + len(pixels) * count**2 // _BLOCK):
+            entries = edges.indptr[rows, None] + np.arange(count)
             chords = sampling.xyz[edges.indices[entries]] - sampling.xyz[rows, None]
-            flat = np.einsum("pnx,px->pn", chords, own[rows])
+            projected = np.einsum("pnx,px->pn", chords, pixel_frames[rows])
             arcs = 2 * np.arcsin(np.sqrt(edges.data[entries]).clip(max=2) / 2)
-            bearings = flat / np.where(abs(flat) > 1e-9, abs(flat), np.inf)  # Antipodes have none.
+            # An antipode has no bearing, and gets 0.
+            bearings = projected / np.where(abs(projected) > 1e-9, abs(projected), np.inf)
             weights[entries] = _stencils(arcs * bearings, order, decay)
     differences = with_values(edges, weights)
     return differences - sparse.diags(differences @ np.ones(sampling.size), format="csr")
 
 
 def _stencils(offsets: np.ndarray, order: int, decay: float) -> np.ndarray:
-    """The weight of each neighbour's difference, by kriging."""
-    typical = np.sqrt(np.mean(abs(offsets) ** 2, axis=1, keepdims=True))
-    reach = np.maximum(typical, abs(offsets).max(axis=1, keepdims=True) / 1.5)
-    reach[reach == 0] = np.inf
-    near = offsets / reach
-    variances = [0, *(decay ** (2 * n - 2) / math.factorial(n) for n in range(1, _DEGREES + 1))]
-    alignment = (near[:, :, None] * near[:, None, :].conj()).real
-    covariance = np.polynomial.polynomial.polyval(alignment, variances)
-    wanted = math.factorial(order) * variances[order] * near**order
-    weights, wild = np.zeros_like(near), np.arange(len(near))
-    limit = _MAX_GAIN * order * max(1, near.shape[1] / 8) ** (order / 2)
+    """Return the kriging weight of each neighbour's difference from the central pixel.
+
+    `offsets` are east + i north in radians, `(pixels, neighbours)`. The result has that shape too.
+    """
+    rms_distance = np.sqrt(np.mean(abs(offsets) ** 2, axis=1, keepdims=True))
+    length_scale = np.maximum(rms_distance, abs(offsets).max(axis=1, keepdims=True) / 1.5)
+    length_scale[length_scale == 0] = np.inf
+    scaled = offsets / length_scale
+    variances = [0, *(decay ** (2 * n - 2) / math.factorial(n) for n in range(1, _MAX_DEGREE + 1))]
+    dot_products = (scaled[:, :, None] * scaled[:, None, :].conj()).real
+    covariance = np.polynomial.polynomial.polyval(dot_products, variances)
+    cross_covariance = math.factorial(order) * variances[order] * scaled**order
+    weights, unstable = np.zeros_like(scaled), np.arange(len(scaled))
+    limit = _MAX_GAIN * order * max(1, scaled.shape[1] / 8) ** (order / 2)
     for noise in _NOISE_LEVELS:
-        noisy = covariance[wild] + noise**2 * np.eye(near.shape[1])
-        weights[wild] = np.linalg.solve(noisy, wanted[wild, :, None])[..., 0]
-        wild = wild[np.linalg.norm(weights[wild], axis=1) > limit]
-    return weights / reach**order
+        noisy = covariance[unstable] + noise**2 * np.eye(scaled.shape[1])
+        weights[unstable] = np.linalg.solve(noisy, cross_covariance[unstable, :, None])[..., 0]
+        unstable = unstable[np.linalg.norm(weights[unstable], axis=1) > limit]
+    return weights / length_scale**order

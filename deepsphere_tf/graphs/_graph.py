@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass
 class _Computed:
-    """What has been worked out for a recipe. All graphs with that recipe share one."""
+    """The costly results for one recipe, shared by all graphs with that recipe."""
 
     laplacian: sparse.csr_matrix | None = None
     max_eigenvalue: float | None = None
@@ -33,24 +33,38 @@ _COMPUTED: weakref.WeakValueDictionary[tuple, _Computed] = weakref.WeakValueDict
 
 
 class Graph:
-    """The graph that joins each pixel to its `k` nearest, and its Laplacian.
+    """The graph that joins each pixel to its `k` nearest neighbours, and its Laplacian.
 
-    A graph is an immutable recipe. Its matrix is built at first use and shared by equal graphs.
+    A graph is an immutable recipe. Its Laplacian, a sparse `(pixels, pixels)` matrix, is built at
+    first use and shared by equal graphs.
 
     Args:
-        sampling: The vertices.
+        sampling: The pixels, which are the graph's vertices.
         k: How many neighbours each pixel chooses; an edge exists when either end chooses the
             other. Pixels of a latitude-longitude grid always have their four grid
             neighbours, and up to `k=4` no others.
         weights: `"gaussian"`, exp(-d^2 / 4t); `"inverse_distance"`, 1 / d; or `"fitted"`, the
-            least-squares weights that are closest to equivariant. d is the chord.
-        kernel_width: The paper's t. By default the optimal one on HEALPix, and half the mean
-            squared edge elsewhere.
+            least-squares weights that are closest to equivariant. d is the chord between two
+            pixels on the unit sphere.
+        kernel_width: The t of the Gaussian weights, in units of d^2. By default, the optimal one
+            on HEALPix, and half the mean squared edge length elsewhere.
         normalized: Use I - D^-1/2 W D^-1/2, which suits uneven samplings, instead of D - W.
         band: The lowest and highest spherical harmonic degree that fitted weights favour.
-            By default 1 to 2 nside, or as much for the same number of pixels.
+            By default 1 to 2 nside, where nside is the sampling's `effective_nside`.
         max_eigenvalue: The eigenvalue that layers rescale to 1. By default, an estimate that
             is just above the largest.
+
+    Examples:
+        Each corner of an icosahedron has five neighbours, all equally far away:
+
+        >>> graph = ds.Graph(ds.Icosahedral(0), k=5, normalized=True)
+        >>> np.sort(graph.laplacian[0].data).round(3).tolist()
+        [-0.2, -0.2, -0.2, -0.2, -0.2, 1.0]
+
+        The combinatorial Laplacian, which is the default, maps a constant to zero:
+
+        >>> np.allclose(ds.Graph(ds.Healpix(2)).laplacian @ np.ones(48), 0)
+        True
     """
 
     sampling: Sampling
@@ -61,7 +75,7 @@ class Graph:
     band: tuple[int, int] | None
     has_default_width: bool
     """Whether `kernel_width` was left out."""
-    _given_eigenvalue: float | None
+    _explicit_eigenvalue: float | None
     _recipe: tuple
     _computed: _Computed
 
@@ -85,7 +99,9 @@ class Graph:
         if weights == "fitted":
             band = _fitting.checked_band(sampling, band, normalized)
         elif band is not None:
-            raise ValueError(f'Expected `band` only with weights="fitted". Received {weights!r}.')
+            raise ValueError(
+                f'`band` works only with weights="fitted", not {weights!r}. Leave it out.'
+            )
         has_default_width = kernel_width is None
         if weights == "inverse_distance":
             if kernel_width is not None:
@@ -106,14 +122,14 @@ class Graph:
             has_default_width=has_default_width,
             _recipe=key,
             _computed=_COMPUTED.setdefault(key, _Computed()),
-            _given_eigenvalue=_positive("max_eigenvalue", max_eigenvalue),
+            _explicit_eigenvalue=_positive("max_eigenvalue", max_eigenvalue),
         )
 
     @property
     def laplacian(self) -> sparse.csr_matrix:
-        """The Laplacian before rescaling: a symmetric, read-only SciPy CSR matrix."""
+        """The Laplacian before rescaling: a symmetric, read-only CSR matrix `(pixels, pixels)`."""
         if self._computed.laplacian is None:
-            matrix = _laplacian.laplacian_of(self._weight_matrix(), self.normalized)
+            matrix = self._build_laplacian()
             matrix.sum_duplicates()
             matrix.data.flags.writeable = False
             self._computed.laplacian = matrix
@@ -121,7 +137,7 @@ class Graph:
 
     @property
     def sparse_tensor(self) -> tf.SparseTensor:
-        """`laplacian` as a float32 `tf.SparseTensor`."""
+        """The Laplacian as a float32 `tf.SparseTensor`, `(pixels, pixels)`."""
         import tensorflow as tf
 
         entries = self.laplacian.tocoo()
@@ -130,9 +146,12 @@ class Graph:
 
     @property
     def max_eigenvalue(self) -> float:
-        """Layers filter with `2 * laplacian / max_eigenvalue - I`, whose spectrum is in [-1, 1]."""
-        if self._given_eigenvalue is not None:
-            return self._given_eigenvalue
+        """The bound on the Laplacian's eigenvalues by which layers rescale it.
+
+        They filter with `2 * laplacian / max_eigenvalue - I`, whose spectrum is in [-1, 1].
+        """
+        if self._explicit_eigenvalue is not None:
+            return self._explicit_eigenvalue
         if self._computed.max_eigenvalue is None:
             self._computed.max_eigenvalue = _laplacian.eigenvalue_bound(
                 self.laplacian, self.sampling.cell_centres(), self.normalized
@@ -140,7 +159,7 @@ class Graph:
         return self._computed.max_eigenvalue
 
     def get_config(self) -> dict[str, Any]:
-        """The recipe, with every default resolved, as `from_config` reads it."""
+        """Return the graph's arguments, with every default resolved, for `from_config`."""
         return {
             "sampling": self.sampling.get_config(),
             "k": self.k,
@@ -161,7 +180,7 @@ class Graph:
             isinstance(other, Graph)
             and self._recipe == other._recipe
             and (
-                self._given_eigenvalue == other._given_eigenvalue
+                self._explicit_eigenvalue == other._explicit_eigenvalue
                 or self.max_eigenvalue == other.max_eigenvalue
             )
         )
@@ -175,29 +194,36 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph({self.sampling}, k={self.k}, weights={self.weights!r})"
 
-    def _weight_matrix(self) -> sparse.csr_matrix:
-        lengths = squared_lengths(self.sampling, self.k)
-        if self.kernel_width is None:
-            return _laplacian.inverse_distance(lengths)
-        weights = _laplacian.gaussian(lengths, self.kernel_width)
+    def _build_laplacian(self) -> sparse.csr_matrix:
         if self.band is None:
-            return weights
+            return _laplacian.to_laplacian(self._weights_by_length(loops=True), self.normalized)
+        weights = self._weights_by_length(loops=False)
         if self._computed.fitted_weights is None:
             self._computed.fitted_weights = _fitting.fit(self.sampling, weights, self.k, self.band)
-        return _fitting.symmetric_matrix(weights, self._computed.fitted_weights)
+        fitted = _fitting.symmetric_matrix(weights, self._computed.fitted_weights)
+        return _laplacian.laplacian_of(fitted, self.normalized)
+
+    def _weights_by_length(self, loops: bool) -> sparse.csr_matrix:
+        lengths = squared_lengths(self.sampling, self.k, loops)
+        if self.kernel_width is None:
+            return _laplacian.inverse_distance(lengths)
+        return _laplacian.gaussian(lengths, self.kernel_width)
 
     def fitted_weights(self) -> np.ndarray:
-        """One weight an edge. Models store them, so that loading never repeats the fit."""
+        """Return the weight of each edge, `(edges,)`, of a graph with `weights="fitted"`.
+
+        Models store these weights, so that loading never repeats the fit.
+        """
         one_of("`weights`", self.weights, ["fitted"])
         if self._computed.fitted_weights is None:
-            self.laplacian  # noqa: B018
+            _ = self.laplacian  # Building the Laplacian runs the fit.
         assert self._computed.fitted_weights is not None
         return self._computed.fitted_weights
 
     def with_fitted_weights(self, weights: np.ndarray) -> Graph:
-        """This graph with stored weights, which hold even if a fit here would give others."""
-        known = self._computed.fitted_weights
-        if known is not None and np.array_equal(known, weights):
+        """Return this graph with stored edge weights, `(edges,)`, in place of a new fit."""
+        current = self._computed.fitted_weights
+        if current is not None and np.array_equal(current, weights):
             return self
         graph = Graph.from_config(self.get_config())
         key = (*self._recipe, hash(weights.tobytes()))
@@ -206,12 +232,13 @@ class Graph:
         return graph
 
     def take_laplacian(self) -> sparse.csr_matrix:
-        """Hand the matrix over without keeping it: on a large sky it takes gigabytes."""
+        """Return the Laplacian and drop it from the cache: on a large sky it takes gigabytes."""
         matrix, self._computed.laplacian = self.laplacian, None
+        self.sampling.release_positions()
         return matrix
 
 
 def _positive(name: str, value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
-        raise ValueError(f"Expected `{name}` to be a positive number. Received {value!r}.")
+        raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
     return None if value is None else float(value)

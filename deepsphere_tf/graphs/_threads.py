@@ -1,21 +1,24 @@
-"""Work on runs of rows, on all cores. NumPy and SciPy let other threads run meanwhile."""
+"""Process blocks of rows in threads. NumPy and SciPy release the GIL, so all cores work."""
 
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-_ROWS = 2**16  # Their temporaries stay in the cache. It is fixed, so that sums are repeatable.
+# A block's temporaries fit in the CPU cache. A fixed size makes sums the same on every machine.
+_BLOCK_ROWS = 2**16
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
 
 
-def runs(size: int) -> list[slice]:
-    return [slice(start, min(size, start + _ROWS)) for start in range(0, size, _ROWS)]
+def row_blocks(size: int) -> list[slice]:
+    """Split `size` rows into consecutive slices."""
+    return [slice(start, min(size, start + _BLOCK_ROWS)) for start in range(0, size, _BLOCK_ROWS)]
 
 
-def each(function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+def thread_map(function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+    """Apply `function` to each part in a thread pool, and return the results in order."""
     if len(parts) < 2:
         return list(map(function, parts))
     with ThreadPoolExecutor(os.cpu_count()) as pool:

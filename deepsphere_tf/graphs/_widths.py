@@ -33,7 +33,7 @@ _SEARCHED = {
 
 
 def default_width(sampling: Sampling, k: int) -> float:
-    """The optimal width on HEALPix; elsewhere half the mean squared edge."""
+    """Return the tabulated optimal width on HEALPix, and the heuristic width elsewhere."""
     if isinstance(sampling, Healpix):
         width = published_width(sampling.nside, k) or _searched_width(sampling.nside, k)
     else:
@@ -43,19 +43,21 @@ def default_width(sampling: Sampling, k: int) -> float:
 
 
 def published_width(nside: int, k: int) -> float | None:
-    """The authors' optimum, where they give one."""
+    """Return the optimal width from the DeepSphere paper, or None where it gives none."""
     if nside < 32 or k not in _PUBLISHED:
         return None
-    return _width(_PUBLISHED[k][nside >= 64], nside)
+    at_32, from_64 = _PUBLISHED[k]
+    return _width(from_64 if nside >= 64 else at_32, nside)
 
 
 def heuristic_width(sampling: Sampling, k: int) -> float:
-    """Half the mean squared edge length (Perraudin et al. 2019)."""
+    """Return half the mean squared edge length (Perraudin et al. 2019)."""
     lengths = squared_lengths(sampling, k).data
     return float(lengths.mean() / 2) if (lengths > SAME_POSITION**2).any() else 1.0
 
 
 def _searched_width(nside: int, k: int) -> float:
+    """Interpolate the table of searched widths in `k`. Finer skies use the column of nside 32."""
     # On a nearly complete graph the optimum is a flat kernel, which filters nothing.
     k = min(k, 8 * nside**2)
     column = [row[min(nside.bit_length(), len(row)) - 1] for row in _SEARCHED.values()]

@@ -6,6 +6,7 @@ from deepsphere_tf.io import _maps as maps  # noqa: F401
 from deepsphere_tf.io import _meshes as meshes  # noqa: F401
 from deepsphere_tf.io import _skies as skies  # noqa: F401
 from deepsphere_tf.io import _tables as tables  # noqa: F401
+from deepsphere_tf.io import formats
 from deepsphere_tf.io._archives import Member as Member
 from deepsphere_tf.io._arrays import read_npy as read_npy
 from deepsphere_tf.io._grids import from_grid, to_grid
@@ -15,6 +16,7 @@ from deepsphere_tf.io._tables import read_points
 from deepsphere_tf.io._tables import text as text
 
 __all__ = [
+    "formats",
     "from_grid",
     "project_cloud",
     "project_mesh",

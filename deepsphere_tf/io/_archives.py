@@ -1,6 +1,6 @@
 """Reading files wherever they lie: loose, in folders, compressed or in archives.
 
-Archives are streamed and never unpacked, so a member's name is only a label.
+Archives are streamed and never unpacked, so a member's name is never used as a path on disk.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from deepsphere_tf._support import Skipped, StrPath
 from deepsphere_tf.io._folders import (
     ARCHIVE_ENDING,
     HIDDEN,
-    NO_FILES,
+    NOT_REGULAR_FILES,
     files_below,
     is_hidden,
     member_path,
@@ -30,10 +30,10 @@ from deepsphere_tf.io._folders import skip_others as skip_others
 from deepsphere_tf.io._folders import stem as stem
 from deepsphere_tf.io._unpacking import (
     DECOMPRESSORS,
-    NamedError,
-    Unpacked,
+    UnpackedStream,
+    UnpackingError,
     check_size,
-    naming_damage,
+    reporting_damage,
 )
 
 MAX_FILE_BYTES = 2**35  # One unpacked file. NOAA's largest by-year file has 1.4 GB.
@@ -42,135 +42,154 @@ MAX_ARCHIVE_BYTES = 2**41  # All members of one archive. SHREC'17 has some 10 GB
 
 @dataclasses.dataclass(frozen=True)
 class Member:
-    """One file. In an archive, it can be read only until the walk moves on."""
+    """One file, on disk or inside an archive.
+
+    A member of an archive can be read only until `walk` yields the next member.
+    """
 
     file: Path
     """The file itself, or the archive that holds it."""
     name_in_archive: str | None
     path: PurePosixPath
-    """Relative to where the walk began, without the archive and any compression ending."""
+    """The path from the walk's root, without the archive's name or a suffix such as `.gz`."""
     _open: Callable[[], IO[bytes]]
     compression: str
-    """The ending that `path` has lost, if any."""
+    """The compression suffix that was removed from `path`, such as ".gz", or "" for none."""
     folders: tuple[str, ...] = ()
-    """From where the walk began down to the file. An archive counts as a folder."""
+    """The folders between the walk's root and the file. An archive counts as a folder."""
     position: int = 0
-    """In a zip file's index, where two members may have one name."""
+    """The member's number in its zip file, which tells apart two members with the same name."""
     _zip: zipfile.ZipFile | None = None
 
     @property
     def label(self) -> str:
+        """The file's name in messages: `path`, or `archive:member`."""
         return _label(self.file, self.name_in_archive)
 
     @property
     def suffix(self) -> str:
+        """The lower-case suffix without compression, such as ".csv" for `a.CSV.gz`."""
         return self.path.suffix.lower()
 
     def split(self, names: Mapping[str, str], listed: str | None = None) -> str | None:
-        """The split that its folders name, at any depth. Of several, the one held out most.
+        """Return the split that the file belongs to, or None if nothing assigns one.
 
-        The split that it is `listed` for wins, but cannot take it out of a test folder.
+        `names` maps lower-case folder names to splits. Folders count at any depth, and test wins
+        over validation, which wins over train. `listed` is the split that a label file gives. It
+        overrides the folders, but raises if it would take a file out of a test folder.
         """
-        named = {names.get(folder.strip().lower()) for folder in self.folders}
-        if "test" in named and listed not in (None, "test"):
+        folder_splits = {names.get(folder.strip().lower()) for folder in self.folders}
+        if "test" in folder_splits and listed not in (None, "test"):
             raise ValueError(
                 f"{self.label} lies among the test files, but is listed for {listed}. "
                 "Move the file, or correct the list."
             )
-        return listed or held_out_most(named)
+        return listed or held_out_most(folder_splits)
 
     def digest(self) -> bytes:
-        """Equal for copies, however they are packed."""
+        """Return the SHA-256 of the unpacked bytes, so copies match however they are packed."""
         with self.open() as stream:
             return hashlib.file_digest(stream, "sha256").digest()
 
     def beside(self, name: str) -> "Member":
-        """A file that this one links to. It must lie in the same folder, or below."""
+        """Return the file `name` that this one links to, which must be in its folder or below."""
         relative = PurePosixPath(posixpath.normpath(name.replace("\\", "/")))
         if not relative.is_absolute() and ".." not in relative.parts:
             if self.name_in_archive is None:
                 file = self.file.parent / relative
-                found = os.path.isfile(file)  # noqa: PTH113  # Path raises if the name is too long.
-                if found and file.resolve().is_relative_to(self.file.parent.resolve()):
-                    return _loose(file)
+                # Path.is_file would raise if the name is too long.
+                exists = os.path.isfile(file)  # noqa: PTH113
+                if exists and file.resolve().is_relative_to(self.file.parent.resolve()):
+                    return _loose_member(file)
             elif self._zip is None:
-                raise ValueError(f"it links to {name!r}, out of reach in a tar file. Unpack that.")
+                raise ValueError(
+                    f"it links to {name!r}, but links cannot be followed inside a tar file. Unpack "
+                    "the archive first."
+                )
             else:
                 with contextlib.suppress(KeyError):
                     return zip_member(
                         self._zip, str(member_path(self.name_in_archive).parent / relative)
                     )
         raise ValueError(
-            f"it links to {name[:200]!r}. Expected that file in its own folder or below."
+            f"it links to {name[:200]!r}, which is not in its own folder or below. Put the linked "
+            "file there, and link to it by a relative path."
         )
 
     @contextlib.contextmanager
     def open(self, limit: int | None = None) -> Iterator[io.BufferedReader]:
-        """The unpacked bytes, at most `limit` of them.
+        """Open a stream of the unpacked bytes, which raises if there are more than `limit`.
 
-        When the block ends without error, a packed file is checked to its end, read or not.
+        When the `with` block ends without an error, the unread rest of a packed file is checked for
+        damage too.
         """
-        with naming_damage(self.label):
+        with reporting_damage(self.label):
             raw = self._open()
         with raw:
-            unpacked = Unpacked(raw, self.compression, self.label, limit or MAX_FILE_BYTES)
+            unpacked = UnpackedStream(raw, self.compression, self.label, limit or MAX_FILE_BYTES)
             yield io.BufferedReader(unpacked, 2**16)
             if self.compression or self.name_in_archive is not None:
                 unpacked.check_to_end()
 
     def read(self, limit: int | None = None) -> bytes:
+        """Return all the unpacked bytes. Raise if there are more than `limit`."""
         with self.open(limit) as stream:
             return stream.read()
 
 
 def held_out_most(splits: Container[str | None]) -> str | None:
-    """Of the splits that a file's folders name, the one that counts."""
+    """Return the first of test, validation and train that is in `splits`, or None."""
     return next((split for split in ("test", "validation", "train") if split in splits), None)
 
 
 def walk(
     source: StrPath, wanted: Callable[[str], bool] | None = None, skipped: Skipped | None = None
 ) -> Iterator[Member]:
-    """Every file at or below `source`, in a fixed order. Walk to the end: a tar is checked there.
+    """Yield every file at or below `source`, also those inside archives, in a fixed order.
 
-    `wanted` chooses, by lower-case name, which of a folder's files and archives to enter. The
-    others go to `skipped`, with hidden files and broken links. Without it, the walk names them.
+    Iterate to the end, because damage to a tar file may show only there.
+
+    `wanted` gets the lower-case name of each file or archive in a folder, and says whether to read
+    it. The others are added to `skipped`, as are hidden files and broken links. Without `skipped`,
+    they are printed when the walk ends.
     """
     source = Path(source)
     if not source.exists():
         raise FileNotFoundError(f"{source}: no such file or folder.")
     root = source if source.is_dir() else source.parent
-    with contextlib.nullcontext(skipped) if skipped else Skipped() as unused:
-        for file in files_below(source, (), unused) if source.is_dir() else [source]:
-            name, above = file.name.lower(), file.parent.relative_to(root).parts
+    with contextlib.nullcontext(skipped) if skipped else Skipped() as skipped_files:
+        for file in files_below(source, (), skipped_files) if source.is_dir() else [source]:
+            name, parents = file.name.lower(), file.parent.relative_to(root).parts
             if wanted is not None and file != source and not wanted(name):
-                unused.add(file, "of another kind")
+                skipped_files.add(file, "of another kind")
                 continue
-            members, holders = iter([_loose(file)]), above
+            members, outer_folders = iter([_loose_member(file)]), parents
             if ARCHIVE_ENDING.search(name):
-                members = (_zip_members if name.endswith(".zip") else _tar_members)(file, unused)
-                holders = above if file == source else (*above, stem(file))
+                members = (_zip_members if name.endswith(".zip") else _tar_members)(
+                    file, skipped_files
+                )
+                outer_folders = parents if file == source else (*parents, stem(file))
             for member in members:
-                folders = (*holders, *member.path.parent.parts)
-                path = PurePosixPath(*above, member.path)
+                folders = (*outer_folders, *member.path.parent.parts)
+                path = PurePosixPath(*parents, member.path)
                 yield dataclasses.replace(member, path=path, folders=folders)
 
 
 def single(path: StrPath) -> Member:
-    """A file that the user named, which may be compressed."""
+    """Return the `Member` for one file on disk, which may be compressed."""
     file = Path(path)
     if not file.is_file():
         raise FileNotFoundError(f"{file}: {'is a folder' if file.is_dir() else 'no such file'}.")
-    return _loose(file)
+    return _loose_member(file)
 
 
 def zip_member(archive: zipfile.ZipFile, name: str | int) -> Member:
-    """One member of an open zip file, by its name or its position."""
+    """Return one member of an open zip file, given its name or its position."""
     entry = archive.getinfo(name) if isinstance(name, str) else archive.infolist()[name]
-    member = _member(Path(str(archive.filename)), entry.filename, lambda: archive.open(entry))
+    member = _make_member(Path(str(archive.filename)), entry.filename, lambda: archive.open(entry))
     check_size(member.label, entry.file_size, MAX_FILE_BYTES)
     if entry.flag_bits & 1:
-        raise NamedError(f"{member.label} is encrypted. Unpack it with its password first.")
+        raise UnpackingError(f"{member.label} is encrypted. Unpack it with its password first.")
     return member
 
 
@@ -178,11 +197,11 @@ def _label(file: Path, name: str | None) -> str:
     return str(file) if name is None else f"{file}:{name}"
 
 
-def _loose(file: Path) -> Member:
-    return _member(file, None, functools.partial(file.open, "rb"))
+def _loose_member(file: Path) -> Member:
+    return _make_member(file, None, functools.partial(file.open, "rb"))
 
 
-def _member(file: Path, name: str | None, opener: Callable[..., Any]) -> Member:
+def _make_member(file: Path, name: str | None, opener: Callable[..., Any]) -> Member:
     path = PurePosixPath(file.name) if name is None else member_path(name)
     if path.suffix.lower() in DECOMPRESSORS:
         return Member(file, name, path.with_suffix(""), opener, path.suffix.lower())
@@ -190,10 +209,10 @@ def _member(file: Path, name: str | None, opener: Callable[..., Any]) -> Member:
 
 
 def _zip_members(file: Path, skipped: Skipped) -> Iterator[Member]:
-    with naming_damage(str(file)), zipfile.ZipFile(file) as archive:
+    with reporting_damage(str(file)), zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
         check_size(str(file), sum(entry.file_size for entry in entries), MAX_ARCHIVE_BYTES)
-        # The index has no checksum, and a wrong length in it swallows the entries that follow.
+        # The index has no checksum. A wrong length in it makes the next entries part of this one.
         if any(b"PK\1\2" in entry.comment or "\0" in entry.orig_filename for entry in entries):
             raise zipfile.BadZipFile("its index is garbled")
         for position, entry in sorted(enumerate(entries), key=lambda pair: pair[1].filename):
@@ -209,8 +228,8 @@ def _zip_members(file: Path, skipped: Skipped) -> Iterator[Member]:
 
 def _tar_members(file: Path, skipped: Skipped) -> Iterator[Member]:
     with (
-        _loose(file).open(MAX_ARCHIVE_BYTES) as stream,
-        naming_damage(str(file)),
+        _loose_member(file).open(MAX_ARCHIVE_BYTES) as stream,
+        reporting_damage(str(file)),
         tarfile.open(fileobj=stream, mode="r|", bufsize=2**16) as archive,
     ):
         while (entry := archive.next()) is not None:
@@ -219,10 +238,11 @@ def _tar_members(file: Path, skipped: Skipped) -> Iterator[Member]:
             check_size(label, entry.size, MAX_FILE_BYTES)
             check_size(str(file), entry.offset_data + entry.size, MAX_ARCHIVE_BYTES)
             if entry.isfile() and not is_hidden(entry.name):
-                yield _member(file, entry.name, functools.partial(archive.extractfile, entry))
+                yield _make_member(file, entry.name, functools.partial(archive.extractfile, entry))
             elif not entry.isdir():
-                skipped.add(label, HIDDEN if entry.isfile() else NO_FILES)
-        # tarfile stops quietly at a cut or a bad header. A whole archive ends in zeros.
+                skipped.add(label, HIDDEN if entry.isfile() else NOT_REGULAR_FILES)
+        # tarfile stops silently at a truncation or a bad header. A complete archive ends in zeros.
         tail = iter(functools.partial(archive.fileobj.read, 2**20), b"")
-        if {any(chunk) for chunk in tail} != {False}:
+        has_data = [any(chunk) for chunk in tail]
+        if not has_data or any(has_data):
             raise EOFError("its end marker is missing")

@@ -14,18 +14,25 @@ _MAX_HEADER_BYTES = 2**16
 def read_npy(
     stream: IO[bytes], label: str, limit: int = MAX_ARRAY_BYTES, words: bool = False
 ) -> np.ndarray:
-    """The one array of numbers in a `.npy` stream. Memory is taken only as data arrives."""
+    """Read the single array of a `.npy` stream, allocating memory only as data arrives.
+
+    `label` names the file in errors, and `limit` is the largest size in bytes. The array must hold
+    numbers, or with `words` also Unicode strings.
+    """
     try:
-        shape, fortran, dtype = _header(stream)
+        shape, fortran, dtype = _read_header(stream)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
-        raise ValueError(f"{label}: expected a NumPy .npy array ({error}).") from error
-    if dtype.kind not in "fiub" + "U" * words:
-        raise ValueError(f"{label}: expected an array of plain numbers. Received {dtype}.")
+        raise ValueError(f"{label}: it is not a valid NumPy .npy file ({error}).") from error
+    allowed_kinds = "fiubU" if words else "fiub"
+    if dtype.kind not in allowed_kinds:
+        raise ValueError(
+            f"{label}: the array holds {dtype}, not plain numbers. Save it as floats or integers."
+        )
     size = math.prod(shape) * dtype.itemsize
     if size > limit or not all(0 <= length <= limit for length in shape):
         raise ValueError(
-            f"{label}: expected an array of at most {limit / 2**30:g} GiB. Its header claims the "
-            f"shape {shape}."
+            f"{label}: its header claims the shape {shape}, which is invalid or exceeds the limit "
+            f"of {limit / 2**30:g} GiB."
         )
     data = bytearray()
     while len(data) < size and (chunk := stream.read(min(2**24, size - len(data)))):
@@ -35,14 +42,16 @@ def read_npy(
     # Reaching the end also makes a compressed stream compare its checksum.
     if stream.read(1):
         raise ValueError(
-            f"{label} is damaged, or holds several arrays: more follows the one of shape {shape}."
+            f"{label} is damaged, or holds several arrays: more data follows the array of shape "
+            f"{shape}. Save one array per file."
         )
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    first_version = np.lib.format.read_magic(stream)[0] == 1
-    length = int.from_bytes(stream.read(2 if first_version else 4), "little")
+def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return the array's shape, whether it is in Fortran order, and its dtype."""
+    is_version_1 = np.lib.format.read_magic(stream)[0] == 1
+    length = int.from_bytes(stream.read(2 if is_version_1 else 4), "little")
     if length > _MAX_HEADER_BYTES:
         raise ValueError(f"it claims a header of {length} bytes")
     header = length.to_bytes(4, "little") + stream.read(length)

@@ -1,4 +1,4 @@
-"""Folders and archives by their names, and which of their entries are passed over."""
+"""Listing folders, finding archives by name, and choosing which entries to skip."""
 
 import re
 from collections.abc import Callable, Container, Iterable, Iterator
@@ -7,27 +7,30 @@ from pathlib import Path, PurePosixPath
 from deepsphere_tf._support import Skipped
 
 ARCHIVE_ENDING = re.compile(r"\.(zip|tar|tgz|txz|tbz2|tar\.(gz|xz|bz2))$", re.IGNORECASE)
+# Prepared mesh data stores the reasons for skipping as metadata keys, so keep their wording.
 HIDDEN = "that are hidden"
-NO_FILES = "that are links in archives, broken links or devices"
+NOT_REGULAR_FILES = "that are links in archives, broken links or devices"
 
 
 def stem(path: Path) -> str:
-    """The name of a folder, or of an archive without its endings."""
+    """Return the name of a folder, or of an archive without its suffix, such as `.tar.gz`."""
     return ARCHIVE_ENDING.sub("", path.name)
 
 
 def entry_named(folder: Path, stems: Iterable[str]) -> Path | None:
-    """A folder or an archive in `folder`, by the first of the lower-case `stems` that one has.
+    """Return the subfolder or archive that matches the earliest of `stems`, or None.
 
-    An archive comes before its folder, which may be only partly unpacked.
+    `stems` are lower-case names without a suffix. An archive is preferred to a folder of the same
+    name, which may be only partly unpacked.
     """
     entries = sorted(folder.glob("*"), key=lambda entry: (entry.is_dir(), entry))
     entries = [entry for entry in entries if entry.is_dir() or stem(entry) != entry.name]
-    return next((e for name in stems for e in entries if stem(e).lower() == name), None)
+    matches = (entry for name in stems for entry in entries if stem(entry).lower() == name)
+    return next(matches, None)
 
 
 def skip_others(folder: Path, used: Container[Path], skipped: Skipped) -> None:
-    """Name the entries of a folder of which only some are read."""
+    """Add every entry of `folder` that is not in `used` to `skipped`."""
     for entry in sorted(folder.glob("*")):
         if entry not in used:
             skipped.add(entry, "and folders that this configuration does not read")
@@ -39,7 +42,11 @@ def files_below(
     skipped: Skipped,
     whole: Callable[[Path], bool] = lambda _: False,
 ) -> Iterator[Path]:
-    """`whole` tells the folders that count as one file."""
+    """Yield the files below `folder` in sorted order, and add unusable entries to `skipped`.
+
+    `above` holds the folders already entered, to detect cycles of links; start with `()`. `whole`
+    says whether a folder counts as one file, as a Zarr store does.
+    """
     above = (*above, folder.resolve())
     for entry in sorted(folder.iterdir()):
         if is_hidden(entry.name):
@@ -47,7 +54,7 @@ def files_below(
         elif entry.is_file() or whole(entry):
             yield entry
         elif not entry.is_dir():
-            skipped.add(entry, NO_FILES)
+            skipped.add(entry, NOT_REGULAR_FILES)
         elif any(outer.is_relative_to(entry.resolve()) for outer in above):
             skipped.add(entry, "that link to a folder above them")
         else:
@@ -55,7 +62,7 @@ def files_below(
 
 
 def member_path(name: str) -> PurePosixPath:
-    """Some archivers on Windows divide folders by backslashes."""
+    """Return an archive member's name as a relative path. Windows tools may write backslashes."""
     return PurePosixPath(name.replace("\\", "/").lstrip("/"))
 
 

@@ -1,4 +1,4 @@
-"""The base of all layers that are tied to a sampling."""
+"""The base class of layers that are tied to a sampling, and helpers that inspect models."""
 
 from __future__ import annotations
 
@@ -15,27 +15,27 @@ register = keras.saving.register_keras_serializable(package="deepsphere_tf.layer
 
 
 class SphericalLayer(keras.layers.Layer):
-    """Checks the shape of every input against the sampling, and keeps it in the config."""
+    """A layer that checks its input's shape against a sampling, and stores it in its config."""
 
-    _keeps_labels = False
+    _keeps_integer_dtype = False  # Otherwise integer maps are cast to the compute dtype.
 
     def __init__(self, sampling: Sampling, **kwargs: Any) -> None:
         if not isinstance(sampling, Sampling):
             raise TypeError(
-                f"Expected {type(self).__name__} to get a sampling, such as "
-                f"ds.Healpix(nside=32). Received {sampling!r}."
+                f"{type(self).__name__} needs a sampling, such as ds.Healpix(nside=32). "
+                f"Received {sampling!r}."
             )
         if keras.backend.backend() != "tensorflow":
             raise ValueError(
-                f"Expected Keras's TensorFlow backend. Received {keras.backend.backend()}: "
-                "set KERAS_BACKEND=tensorflow before importing Keras."
+                f"These layers need Keras's TensorFlow backend, not {keras.backend.backend()}. "
+                "Set KERAS_BACKEND=tensorflow before importing Keras."
             )
         super().__init__(**kwargs)
         self.sampling = sampling
         self._channels: int | None = None
 
     def build(self, input_shape: Shape) -> None:
-        self._check(input_shape)
+        self._check_shape(input_shape)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "sampling": self.sampling.get_config()}
@@ -46,28 +46,28 @@ class SphericalLayer(keras.layers.Layer):
 
     @property
     def input_sampling(self) -> Sampling:
-        """Where the input's pixels lie."""
+        """The sampling of the input maps. It differs from `sampling` only for unpooling."""
         return self.sampling
 
     @property
     def _precise_dtype(self) -> str:
-        """Sparse products and batch statistics have no half precision."""
+        """The dtype of sparse products and batch statistics, which never use half precision."""
         return "float64" if self.compute_dtype == "float64" else "float32"
 
-    def _check(self, shape: Shape) -> None:
-        if self.input_sampling.size != self.sampling.size and tuple(shape)[1:2] == (
-            self.sampling.size,
-        ):
+    def _check_shape(self, shape: Shape) -> None:
+        shape = tuple(shape)
+        unpools = self.input_sampling.size != self.sampling.size
+        if unpools and len(shape) > 1 and shape[1] == self.sampling.size:
             raise ValueError(
                 f"Expected {self.input_sampling.size} pixels, of {self.input_sampling}. Received "
                 f"{self.sampling.size}. Give {type(self).__name__} the sampling of its output."
             )
         check_maps(self.input_sampling, shape, self._channels)
 
-    def _checked(self, maps: tf.Tensor) -> tf.Tensor:
-        """The maps. If their number of pixels is still unknown, it is checked when they come."""
-        self._check(maps.shape)
-        if not (maps.dtype.is_floating or self._keeps_labels):
+    def _check_inputs(self, maps: tf.Tensor) -> tf.Tensor:
+        """Check the maps' shape, at run time if the pixel count is unknown, and cast integers."""
+        self._check_shape(maps.shape)
+        if not (maps.dtype.is_floating or self._keeps_integer_dtype):
             maps = tf.cast(maps, self.compute_dtype)
         if maps.shape[1] is None:
             return tf.ensure_shape(maps, (None, self.input_sampling.size, None))
@@ -93,39 +93,47 @@ def check_maps(sampling: Sampling, shape: Shape, channels: int | None = None) ->
                 "Use maps.transpose(0, 2, 1)."
             )
         resolution = sampling.resolution_with(shape[1] or 0)
+        hint = f", which is {resolution}" if resolution else ""
         raise ValueError(
-            f"Expected {sampling.size} pixels for {sampling}. Received {shape[1]}"
-            f"{f', which is {resolution}' if resolution else ''}. Give the layer the sampling "
-            "of its input: after pooling, that is sampling.coarsen()."
+            f"Expected {sampling.size} pixels for {sampling}. Received {shape[1]}{hint}. "
+            "Give the layer the sampling of its input: after pooling, that is sampling.coarsen()."
         )
     if channels not in (None, shape[2]):
         raise ValueError(f"{expected}, as when the layer was built. Received {shape}.")
 
 
 def swap_batch_and_pixels(x: tf.Tensor) -> tf.Tensor:
-    """Sparse products and segment sums want pixels leading; Keras wants the batch."""
+    """Swap the first two axes: sparse products need pixels first, and Keras the batch."""
     return tf.transpose(x, (1, 0, 2))
 
 
 def model_nodes(model: keras.Model) -> list[Any]:
-    """Each call of a layer in a Functional or built Sequential model, from inputs to outputs.
+    """List the layer calls of a Functional or built Sequential model, from inputs to outputs.
 
-    Keras has no public way to list them.
+    This reads private attributes, because Keras has no public way to list them.
     """
     by_depth = getattr(model, "_functional", model)._nodes_by_depth  # noqa: SLF001
     return [node for depth in sorted(by_depth, reverse=True) for node in by_depth[depth]]
 
 
 def find_sampling(model: keras.Layer) -> Sampling | None:
-    """The sampling that a model's first spherical layer takes, if it has one."""
+    """Return the input sampling of a model's first spherical layer, or None if it has none."""
     if isinstance(model, SphericalLayer):
         return model.input_sampling
     children = model._flatten_layers(include_self=False, recursive=False)  # noqa: SLF001
-    return next(filter(None, map(find_sampling, children)), None)
+    for child in children:
+        sampling = find_sampling(child)
+        if sampling is not None:
+            return sampling
+    return None
 
 
 def input_sampling(model: keras.Layer) -> Sampling:
+    """Return the input sampling of a model's first spherical layer. Raise if it has none."""
     sampling = find_sampling(model)
     if sampling is None:
-        raise ValueError(f"Expected a model with deepsphere-tf layers. {model.name} has none.")
+        raise ValueError(
+            f"The model {model.name} has no deepsphere-tf layers, so its sampling is unknown. "
+            "Build it from ds.layers or ds.networks."
+        )
     return sampling

@@ -10,29 +10,39 @@ import tensorflow as tf
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, register, swap_batch_and_pixels
-from deepsphere_tf.layers._filter import PolynomialFilter
+from deepsphere_tf.layers._filter import PolynomialFilter, as_rows
 
 
 @register
 class GraphConv(PolynomialFilter):
-    """Convolution by a polynomial of the graph's Laplacian.
+    """Convolve maps with a learned polynomial of the graph's Laplacian L.
 
         y = activation(sum_{i=0..P} T_i(2 L / max_eigenvalue - I) x kernel[i] + bias)
 
     Maps `(batch, pixels, channels)` to `(batch, pixels, filters)`. The kernel has the shape
-    `(order + 1, channels, filters)`. The activation, initializers, regularizers and constraints
-    are those of `keras.layers.Conv1D`.
+    `(order + 1, channels, filters)`. `activation`, `use_bias` and the initializers, regularizers
+    and constraints work as in `keras.layers.Conv1D`.
 
     Args:
         graph: The graph of the input's sampling.
         filters: The number of output channels.
-        order: The paper's P: a filter reaches this many edges, and has P + 1 terms.
+        order: The polynomial order P. A filter has P + 1 terms, and reaches pixels P edges away.
         basis: `"chebyshev"` for Chebyshev polynomials T_i, `"monomial"` for powers, or
             `"bernstein"` for C(P, i) t^i (1 - t)^(P - i), where t = L / max_eigenvalue. All span
-            the same filters. With the last, `kernel[i]` is the gain in the i-th band.
-        product: How to multiply by L; the results agree. `"auto"` is `"csr"`, TensorFlow's
-            multithreaded kernel; the others are `"sparse_dense_matmul"` and `"gather"`.
-            Under XLA it is always `"gather"`, the only one that compiles.
+            the same filters. With `"bernstein"`, `kernel[i]` is the gain in frequency band i.
+        product: The implementation of the product with L. All give the same results. `"auto"` is
+            `"csr"`, TensorFlow's multithreaded kernel; the others are `"sparse_dense_matmul"` and
+            `"gather"`. Under XLA it is always `"gather"`, the only one that compiles.
+
+    Examples:
+        A filter of order 1 spreads an impulse to the pixel itself and its eight neighbours.
+
+        >>> graph = ds.Graph(ds.Equiangular(9, 18), k=8)
+        >>> impulse = np.zeros((1, 162, 1))
+        >>> impulse[0, 81] = 1
+        >>> response = ds.layers.GraphConv(graph, filters=1, order=1)(impulse)
+        >>> int(np.count_nonzero(response))
+        9
     """
 
     def __init__(
@@ -82,14 +92,23 @@ class GraphConv(PolynomialFilter):
             )
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        (y,) = self._polynomial(self._rows(inputs), self.kernel)
+        maps = _gaps.screen(self._check_inputs(inputs))
+        if self._runs_natively(maps):
+            rectifies = self.activation is keras.activations.relu
+            (y,) = self._filter_natively(maps, self.kernel, self.bias, rectifies)
+            return _gaps.mark_screened(
+                y if rectifies else _gaps.activate_keeping_nan(self.activation, y)
+            )
+        (y,) = self._filter(as_rows(maps), self.kernel)
         if self.bias is not None:
             y = tf.nn.bias_add(y, tf.cast(self.bias, y.dtype))
         y = tf.reshape(y, (self.sampling.size, -1, self.filters))
-        return _gaps.mark_screened(_gaps.activated(self.activation, swap_batch_and_pixels(y)))
+        return _gaps.mark_screened(
+            _gaps.activate_keeping_nan(self.activation, swap_batch_and_pixels(y))
+        )
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        self._check(input_shape)
+        self._check_shape(input_shape)
         return input_shape[0], self.sampling.size, self.filters
 
     def get_config(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A last layer that gives numbers with their uncertainties."""
+"""An output layer that predicts numbers together with their uncertainties."""
 
 from __future__ import annotations
 
@@ -12,21 +12,29 @@ from numpy.typing import ArrayLike
 
 from deepsphere_tf.layers._base import Shape, register
 
-_POWERS = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5)
+_CALIBRATION_POWERS = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5)
 
 
 @register
 class Estimates(keras.layers.Layer):
-    """Features `(batch, n)` to `(batch, numbers, 2)`: estimates and their standard deviations.
+    """Predict numbers and their standard deviations from features.
 
         estimate = mean + std (x A + a),    deviation = std exp(x B + b)
 
-    The output has double precision, for numbers of any size. Train it with
+    Maps `(batch, features)` to `(batch, numbers, 2)`, whose last axis is (estimate, deviation), in
+    the targets' units. The output is float64, so that targets may have any magnitude. Train it with
     `ds.losses.EstimateError`, and then `calibrate` it.
 
     Args:
-        mean: Of each number, over the training examples.
-        std: Likewise.
+        mean: The mean of each target over the training examples, `(numbers,)`.
+        std: The standard deviation of each target over the training examples, `(numbers,)`.
+
+    Examples:
+        Before training, the layer predicts the training mean and standard deviation.
+
+        >>> layer = ds.layers.Estimates(mean=[0.3, 70], std=[0.05, 4])
+        >>> layer(np.ones((1, 8))).numpy().tolist()
+        [[[0.3, 0.05], [70.0, 4.0]]]
     """
 
     def __init__(self, mean: Sequence[float], std: Sequence[float], **kwargs: Any) -> None:
@@ -46,24 +54,29 @@ class Estimates(keras.layers.Layer):
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         linear = tf.cast(tf.einsum("bn,nmp->bmp", inputs, self.kernel) + self.bias, tf.float64)
         value, log_std = tf.unstack(linear, axis=2)
-        mean, std = (tf.constant(own, tf.float64) for own in (self.mean, self.std))
+        mean, std = tf.constant(self.mean, tf.float64), tf.constant(self.std, tf.float64)
         return tf.stack([mean + std * value, std * tf.exp(log_std)], axis=2)
 
     def calibrate(self, truth: ArrayLike, outputs: ArrayLike) -> None:
-        """Fit the deviations to the errors on examples that were not trained on.
+        """Adjust the predicted deviations to match the errors on held-out examples.
 
-        Each is raised to a power, which is 0 if what was learned of it does not hold, and scaled.
+        Each number's deviation is raised to a power and rescaled, by changing the layer's weights.
+        The power is 0, for a constant deviation, if the learned one does not predict the errors.
 
         Args:
-            truth: `(examples, numbers)`, with NaN where unknown.
-            outputs: What the layer gave for them.
+            truth: The true values, `(examples, numbers)`, with NaN where unknown.
+            outputs: The layer's outputs for the same examples, `(examples, numbers, 2)`.
         """
         kernel, bias = self.get_weights()
         value, deviation = np.moveaxis(np.asarray(outputs), 2, 0)
         errors, log_std = (truth - value) / self.std, np.log(deviation / self.std)
         for n in np.flatnonzero(np.isfinite(errors).any(axis=0)):
             known = np.isfinite(errors[:, n])
-            _, power, shift = min(_fit(errors[known, n], log_std[known, n], p) for p in _POWERS)
+            fits = [
+                _fit_deviations(errors[known, n], log_std[known, n], power)
+                for power in _CALIBRATION_POWERS
+            ]
+            _, power, shift = min(fits)
             kernel[:, n, 1], bias[n, 1] = power * kernel[:, n, 1], power * bias[n, 1] + shift
         self.set_weights([kernel, bias])
 
@@ -74,9 +87,15 @@ class Estimates(keras.layers.Layer):
         return {**super().get_config(), "mean": list(self.mean), "std": list(self.std)}
 
 
-def _fit(errors: np.ndarray, log_std: np.ndarray, power: float) -> tuple[float, float, float]:
-    """The negative log-likelihood an example, the power, and the log of the best factor."""
-    # A few errors may be small by chance, or favour a power by chance.
+def _fit_deviations(
+    errors: np.ndarray, log_std: np.ndarray, power: float
+) -> tuple[float, float, float]:
+    """Fit `exp(power * log_std + shift)` as the standard deviation of the errors.
+
+    Returns the penalised negative log-likelihood per example, the power and the best shift.
+    """
+    # With few examples, the errors may be small or favour a power by chance. So divide by n - 2
+    # and not n, and penalise the power by 1 / n.
     variance = np.sum((errors / np.exp(power * log_std)) ** 2) / max(1, len(errors) - 2)
     shift = np.log(variance + 1e-14) / 2
     return power * log_std.mean() + shift + power / len(errors), power, shift

@@ -1,4 +1,4 @@
-"""Removing the largest scales."""
+"""A layer that removes the largest scales of a map."""
 
 from __future__ import annotations
 
@@ -14,51 +14,73 @@ from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register
 from deepsphere_tf.samplings import Sampling
 
-_FAINT = 1e-6  # A small mask cannot tell harmonics apart whose difference is fainter.
+# On a small mask, harmonics are nearly linearly dependent. Combinations whose singular value is
+# below this share of the largest are damped.
+_MIN_RELATIVE_SINGULAR_VALUE = 1e-6
 
 
 @register
 class HighPass(SphericalLayer):
-    """Subtract from each channel its best fit, by area, of the harmonics below a degree.
+    """Subtract from each channel its area-weighted least-squares fit of the lowest harmonics.
 
-    `degree=1` removes the mean, `2` also the dipole, and `5` the planetary waves of the weather.
-    The layer holds `degree**2` numbers a pixel, so it is for the lowest degrees.
+        y = x - sum_{l < degree} sum_m a_lm Y_lm
+
+    Input and output are `(batch, pixels, channels)`. `degree=1` removes the mean, `2` also the
+    dipole, and `5` the planetary waves of the weather. The layer stores `degree**2` numbers per
+    pixel, so it suits only low degrees.
 
     Args:
         sampling: The input's sampling.
-        degree: The lowest degree that stays, from 1 to 32. Its square must be below the pixels.
+        degree: The lowest degree to keep, from 1 to 32. Its square must be less than the number of
+            pixels.
+
+    Examples:
+        With `degree=2`, nothing is left of a constant plus a dipole.
+
+        >>> sphere = ds.Healpix(2)
+        >>> maps = (10 + sphere.xyz[:, 2])[None, :, None]
+        >>> residual = ds.layers.HighPass(sphere, degree=2)(maps).numpy()
+        >>> float(abs(residual).max().round(3))
+        0.0
     """
 
     def __init__(self, sampling: Sampling, degree: int, **kwargs: Any) -> None:
         super().__init__(sampling, autocast=False, **kwargs)  # Raw values overflow float16.
         self.degree = whole_number("degree", degree, 1, min(32, math.isqrt(sampling.size - 1)))
-        root = np.sqrt(sampling.areas / sampling.areas.mean())[:, None]
-        modes, strength, _ = np.linalg.svd(root * _harmonics(sampling, degree), full_matrices=False)
-        modes *= strength / np.hypot(strength, _FAINT * strength[0])
+        sqrt_areas = np.sqrt(sampling.areas / sampling.areas.mean())[:, None]
+        modes, singular_values, _ = np.linalg.svd(
+            sqrt_areas * _harmonics(sampling, degree), full_matrices=False
+        )
+        modes *= singular_values / np.hypot(
+            singular_values, _MIN_RELATIVE_SINGULAR_VALUE * singular_values[0]
+        )
         with tf.init_scope():
-            self._modes = tf.constant(modes / root, self._precise_dtype)
-            self._areas = tf.constant(root**2, self._precise_dtype)
+            self._modes = tf.constant(modes / sqrt_areas, self._precise_dtype)
+            self._areas = tf.constant(sqrt_areas**2, self._precise_dtype)
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        maps = tf.cast(_gaps.screen(self._checked(inputs)), self._precise_dtype)
-        amounts = tf.einsum("bpc,pm->bmc", maps * self._areas, self._modes)
-        rest = maps - tf.einsum("bmc,pm->bpc", amounts, self._modes)
-        return _gaps.mark_screened(tf.cast(rest, self.compute_dtype))
+        maps = tf.cast(_gaps.screen(self._check_inputs(inputs)), self._precise_dtype)
+        coefficients = tf.einsum("bpc,pm->bmc", maps * self._areas, self._modes)
+        residual = maps - tf.einsum("bmc,pm->bpc", coefficients, self._modes)
+        return _gaps.mark_screened(tf.cast(residual, self.compute_dtype))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        self._check(input_shape)
+        self._check_shape(input_shape)
         return input_shape[0], self.sampling.size, input_shape[2]
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "degree": self.degree}
 
 
-def _harmonics(sampling: Sampling, below: int) -> np.ndarray:
-    """The real spherical harmonics at the pixels, as columns."""
-    z, lon, columns = np.clip(sampling.xyz[:, 2], -1, 1), np.radians(sampling.lon), []
-    for degree in range(below):
+def _harmonics(sampling: Sampling, degree_limit: int) -> np.ndarray:
+    """Return the real spherical harmonics below a degree, as `(pixels, degree_limit**2)`."""
+    z, lon = np.clip(sampling.xyz[:, 2], -1, 1), np.radians(sampling.lon)
+    columns = []
+    for degree in range(degree_limit):
         for order in range(degree + 1):
             norm = math.sqrt((2 * degree + 1) / math.perm(degree + order, 2 * order))
             profile = norm * special.lpmv(order, degree, z)
-            columns += [profile * wave(order * lon) for wave in (np.cos, np.sin)[: 1 + (order > 0)]]
+            columns.append(profile * np.cos(order * lon))
+            if order > 0:
+                columns.append(profile * np.sin(order * lon))
     return np.column_stack(columns)

@@ -16,8 +16,12 @@ from deepsphere_tf.layers._base import Shape, SphericalLayer, register, swap_bat
 from deepsphere_tf.samplings import Sampling
 
 
-class _OverChildren(SphericalLayer):
-    """Each pixel has a seat in a table of its ancestors by their `4**levels` places."""
+class _LearnedResampling(SphericalLayer):
+    """The base class of `LearnedPool` and `LearnedUnpool`.
+
+    Each fine pixel has a slot in a `(coarse pixels, 4**levels)` table: the row is its ancestor, and
+    the column its place below that ancestor. On this table the convolution is one matrix product.
+    """
 
     def __init__(
         self,
@@ -37,25 +41,29 @@ class _OverChildren(SphericalLayer):
         self.use_bias = use_bias
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
         self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
-        self.coarse, self._places = sampling, 4**self.levels
+        self._kernel_size = 4**self.levels
+        self.coarse = sampling
         ancestors, places = np.arange(sampling.size), np.zeros(sampling.size, np.int64)
         for level in range(self.levels):
             fine, self.coarse = self.coarse, self.coarse.coarsen()
             places += fine.places[ancestors] * 4**level
             ancestors = fine.parents[ancestors]
-        seats, count = ancestors * self._places + places, self.coarse.size * self._places
-        self._seating = None  # Whole NESTED tiles are that table as they are.
-        if not np.array_equal(seats, np.arange(count)):
-            entries = np.ones(sampling.size), (seats, np.arange(sampling.size))
-            matrix = self._moving(sparse.csr_matrix(entries, (count, sampling.size)))
-            self._seating = _sparse.Operator(matrix, self._precise_dtype)
+        slots = ancestors * self._kernel_size + places
+        slot_count = self.coarse.size * self._kernel_size
+        self._reordering = None  # Whole NESTED tiles are already in the table's order.
+        if not np.array_equal(slots, np.arange(slot_count)):
+            entries = np.ones(sampling.size), (slots, np.arange(sampling.size))
+            matrix = self._reordering_matrix(
+                sparse.csr_matrix(entries, (slot_count, sampling.size))
+            )
+            self._reordering = _sparse.Operator(matrix, self._precise_dtype)
 
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
         self._channels = input_shape[2]
         self.kernel = self.add_weight(
             name="kernel",
-            shape=(self._places, self._channels, self.filters),
+            shape=(self._kernel_size, self._channels, self.filters),
             initializer=self.kernel_initializer,
             regularizer=self.kernel_regularizer,
         )
@@ -63,9 +71,9 @@ class _OverChildren(SphericalLayer):
             self.bias = self.add_weight(name="bias", shape=(self.filters,), initializer="zeros")
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        y = self._convolved(_gaps.screen(self._checked(inputs)))
+        y = self._convolve(_gaps.screen(self._check_inputs(inputs)))
         y = tf.nn.bias_add(y, tf.cast(self.bias, y.dtype)) if self.use_bias else y
-        return _gaps.mark_screened(_gaps.activated(self.activation, y))
+        return _gaps.mark_screened(_gaps.activate_keeping_nan(self.activation, y))
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -78,54 +86,86 @@ class _OverChildren(SphericalLayer):
             "kernel_regularizer": keras.regularizers.serialize(self.kernel_regularizer),
         }
 
-    def _moved(self, maps: tf.Tensor) -> tf.Tensor:
-        if self._seating is None:
+    def _reorder(self, maps: tf.Tensor) -> tf.Tensor:
+        """Move maps from pixels to slots when pooling, or from slots to pixels when unpooling."""
+        if self._reordering is None:
             return maps
-        rows = self._seating(tf.reshape(swap_batch_and_pixels(maps), (maps.shape[1], -1)))
-        return swap_batch_and_pixels(tf.reshape(rows, (self._seating.shape[0], -1, maps.shape[2])))
+        rows = self._reordering(tf.reshape(swap_batch_and_pixels(maps), (maps.shape[1], -1)))
+        return swap_batch_and_pixels(
+            tf.reshape(rows, (self._reordering.shape[0], -1, maps.shape[2]))
+        )
 
-    def _moving(self, seating: sparse.csr_matrix) -> sparse.csr_matrix:
+    def _reordering_matrix(self, pixels_to_slots: sparse.csr_matrix) -> sparse.csr_matrix:
         raise NotImplementedError
 
-    def _convolved(self, maps: tf.Tensor) -> tf.Tensor:
+    def _convolve(self, maps: tf.Tensor) -> tf.Tensor:
         raise NotImplementedError
 
 
 @register
-class LearnedPool(_OverChildren):
-    """Pool with a learned weight for each child: a convolution whose stride is its size.
+class LearnedPool(_LearnedResampling):
+    """Pool with a learned weight for each child: a convolution whose stride is its kernel size.
 
         y[parent] = activation(sum_child x[child] kernel[place of child] + bias)
 
-    It needs no graph, and so shrinks a large map cheaply. The kernel has the shape
-    `(4**levels, channels, filters)`. A child that the sampling lacks counts as zero. The kernel
-    knows how the grid lies, so the layer is not equivariant. Arguments that are not listed here
-    are those of `GraphConv`.
+    Maps `(batch, sampling.size, channels)` to `(batch, coarse.size, filters)`. The kernel has the
+    shape `(4**levels, channels, filters)`. A child that the sampling lacks counts as zero. The
+    layer needs no graph, so it shrinks a large map cheaply. It depends on the grid's orientation,
+    so it is not equivariant. See `GraphConv` for the arguments that are not listed here.
 
     Args:
-        sampling: The finer of the two samplings. The attribute `coarse` is the other.
+        sampling: The input's sampling. The attribute `coarse` is the output's.
         filters: The number of output channels.
-        levels: How many times the sampling is coarsened.
+        levels: How many times to coarsen the sampling.
+
+    Examples:
+        A kernel of ones sums each parent's four children.
+
+        >>> pool = ds.layers.LearnedPool(ds.Healpix(2), filters=1, kernel_initializer="ones")
+        >>> pool(np.arange(48.0).reshape(1, 48, 1))[0, :3, 0].numpy().tolist()
+        [6.0, 22.0, 38.0]
+        >>> pool.coarse
+        Healpix(nside=1)
     """
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        self._check(input_shape)
+        self._check_shape(input_shape)
         return input_shape[0], self.coarse.size, self.filters
 
-    def _moving(self, seating: sparse.csr_matrix) -> sparse.csr_matrix:
-        return sparse.diags(1 / np.maximum(1, np.diff(seating.indptr))) @ seating
+    def _reordering_matrix(self, pixels_to_slots: sparse.csr_matrix) -> sparse.csr_matrix:
+        # Average the pixels that share a slot.
+        return sparse.diags(1 / np.maximum(1, np.diff(pixels_to_slots.indptr))) @ pixels_to_slots
 
-    def _convolved(self, maps: tf.Tensor) -> tf.Tensor:
+    def _convolve(self, maps: tf.Tensor) -> tf.Tensor:
         kernel = tf.reshape(self.kernel, (-1, self.filters))
-        y = tf.matmul(tf.reshape(self._moved(maps), (-1, kernel.shape[0])), kernel)
+        y = tf.matmul(tf.reshape(self._reorder(maps), (-1, kernel.shape[0])), kernel)
         return tf.reshape(y, (-1, self.coarse.size, self.filters))
 
 
 @register
-class LearnedUnpool(_OverChildren):
-    """The transpose of `LearnedPool`, whose arguments it takes: from `coarse` to `sampling`.
+class LearnedUnpool(_LearnedResampling):
+    """Unpool with a learned weight for each child: the transpose of `LearnedPool`.
 
-    y[child] = activation(x[parent] kernel[place of child] + bias)
+        y[child] = activation(x[parent] kernel[place of child] + bias)
+
+    Maps `(batch, coarse.size, channels)` to `(batch, sampling.size, filters)`. The kernel has the
+    shape `(4**levels, channels, filters)`. See `GraphConv` for the arguments that are not listed
+    here.
+
+    Args:
+        sampling: The output's sampling, which is the finer one. The attribute `coarse` is the
+            input's.
+        filters: The number of output channels.
+        levels: How many times `sampling` is coarsened to give the input's sampling.
+
+    Examples:
+        Each of a parent's four children has its own weight.
+
+        >>> unpool = ds.layers.LearnedUnpool(ds.Healpix(2), filters=1, use_bias=False)
+        >>> unpool.build((None, 12, 1))
+        >>> unpool.set_weights([np.reshape([1, 2, 3, 4], (4, 1, 1))])
+        >>> unpool(np.full((1, 12, 1), 10.0))[0, :4, 0].numpy().tolist()
+        [10.0, 20.0, 30.0, 40.0]
     """
 
     @property
@@ -133,13 +173,15 @@ class LearnedUnpool(_OverChildren):
         return self.coarse
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        self._check(input_shape)
+        self._check_shape(input_shape)
         return input_shape[0], self.sampling.size, self.filters
 
-    def _moving(self, seating: sparse.csr_matrix) -> sparse.csr_matrix:
-        return seating.T
+    def _reordering_matrix(self, pixels_to_slots: sparse.csr_matrix) -> sparse.csr_matrix:
+        return pixels_to_slots.T
 
-    def _convolved(self, maps: tf.Tensor) -> tf.Tensor:
+    def _convolve(self, maps: tf.Tensor) -> tf.Tensor:
         kernel = tf.reshape(tf.transpose(self.kernel, (1, 0, 2)), (maps.shape[2], -1))
         y = tf.matmul(tf.reshape(maps, (-1, maps.shape[2])), kernel)
-        return self._moved(tf.reshape(y, (-1, self.coarse.size * self._places, self.filters)))
+        return self._reorder(
+            tf.reshape(y, (-1, self.coarse.size * self._kernel_size, self.filters))
+        )

@@ -1,4 +1,4 @@
-"""The base of the layers that multiply by an operator of a graph."""
+"""The base class of layers that multiply by a graph's sparse operator."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _FITTED_WEIGHTS_FILE = "fitted_weights.npy"
 
 
 class GraphLayer(SphericalLayer):
-    """Keeps the graph's recipe in the config, and any fitted weights in the model's file."""
+    """A layer that stores its graph's arguments in its config, and fitted weights as an asset."""
 
     def __init__(self, graph: Graph, **kwargs: Any) -> None:
         if not isinstance(graph, Graph):
@@ -40,12 +40,16 @@ class GraphLayer(SphericalLayer):
             np.save(Path(dir_path, _FITTED_WEIGHTS_FILE), self.graph.fitted_weights())
 
     def load_assets(self, dir_path: str | None) -> None:
-        if dir_path and (path := Path(dir_path, _FITTED_WEIGHTS_FILE)).exists():
+        if not dir_path:
+            return
+        path = Path(dir_path, _FITTED_WEIGHTS_FILE)
+        if path.exists():
             self.graph = self.graph.with_fitted_weights(np.load(path, allow_pickle=False))
             self._operator = None
 
     def operator(self) -> _sparse.Operator:
-        # Not built before the first call: a model that is being loaded may bring fitted weights.
+        """Return the layer's sparse operator, which layers on equal graphs share."""
+        # Built on first use, because loading a model may still replace the graph's weights.
         if self._operator is None:
             self._operator = self._make_operator()
         return self._operator

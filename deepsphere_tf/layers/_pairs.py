@@ -1,4 +1,4 @@
-"""Channels in adjacent pairs, each one complex number: (east, north), or (Q, U)."""
+"""Spin fields, stored as adjacent channel pairs: (east, north) or (Q, U), one complex number."""
 
 from __future__ import annotations
 
@@ -14,51 +14,41 @@ _SOFTENING = 1e-4
 
 
 def pair_count(shape: Shape, layer: str) -> int:
+    """Return the number of channel pairs in `shape`. `layer` names the layer in the error."""
     channels = shape[2] or 0
     if channels % 2:
         raise ValueError(
-            f"Expected {layer} to get channels in pairs, such as (east, north) or (Q, U). "
-            f"Received {channels} channels."
+            f"{layer} needs channels in pairs, such as (east, north) or (Q, U). "
+            f"Received {channels} channels, which is an odd number."
         )
     return channels // 2
 
 
-def to_rows(maps: tf.Tensor) -> tf.Tensor:
-    """`(batch, pixels, 2 * channels)` to `(2 * pixels, batch * channels)`, as operators take it."""
-    pixels, channels = maps.shape[1], maps.shape[2] // 2
-    pairs = tf.reshape(maps, (-1, pixels, channels, 2))
-    return tf.reshape(tf.transpose(pairs, (3, 1, 0, 2)), (2 * pixels, -1))
-
-
-def from_rows(rows: tf.Tensor, pixels: int, channels: int) -> tf.Tensor:
-    parts = tf.reshape(rows, (2, pixels, -1, channels))
-    return tf.reshape(tf.transpose(parts, (2, 1, 3, 0)), (-1, pixels, 2 * channels))
-
-
 def split(maps: tf.Tensor) -> list[tf.Tensor]:
-    """The real and the imaginary parts, each `(batch, pixels, channels)`."""
+    """Return the real and the imaginary parts, each `(batch, pixels, channels)`."""
     return tf.unstack(tf.reshape(maps, (-1, maps.shape[1], maps.shape[2] // 2, 2)), axis=3)
 
 
-def joined(real: tf.Tensor, imaginary: tf.Tensor) -> tf.Tensor:
+def join(real: tf.Tensor, imaginary: tf.Tensor) -> tf.Tensor:
+    """Invert `split`: interleave real and imaginary parts into channel pairs."""
     return tf.reshape(tf.stack([real, imaginary], 3), (-1, real.shape[1], 2 * real.shape[2]))
 
 
-def length(squared: tf.Tensor) -> tf.Tensor:
+def soft_length(squared: tf.Tensor) -> tf.Tensor:
     return tf.sqrt(squared + _SOFTENING)
 
 
-def turned(maps: tf.Tensor, angles: tf.Tensor) -> tf.Tensor:
-    """Each pixel's pairs, turned by its angle in `(pixels, 1)`."""
+def rotate(maps: tf.Tensor, angles: tf.Tensor) -> tf.Tensor:
+    """Rotate each pixel's pairs anticlockwise by `angles`, `(pixels, 1)`, in radians."""
     cos, sin = (tf.cast(function(angles), maps.dtype) for function in (tf.cos, tf.sin))
     real, imaginary = split(maps)
-    return joined(cos * real - sin * imaginary, sin * real + cos * imaginary)
+    return join(cos * real - sin * imaginary, sin * real + cos * imaginary)
 
 
-def by_spin(
+def map_by_spin(
     maps: tf.Tensor, spins: tuple[int, ...], function: Callable[[tf.Tensor, int], tf.Tensor]
 ) -> tf.Tensor:
-    """Apply a function to each run of channels that share a spin."""
+    """Call `function(maps, spin)` on each run of channels of one spin, and concatenate."""
     runs = [(spin, len(list(run))) for spin, run in itertools.groupby(spins)]
     if len(runs) == 1:
         return function(maps, spins[0])

@@ -18,20 +18,37 @@ __path__ += checkout_folders("models")
 
 
 def names() -> list[str]:
-    """The names of the pretrained models."""
+    """Return the names of the pretrained models, in alphabetical order.
+
+    Examples:
+        >>> [name for name in ds.models.names() if name.startswith("cosmo")]
+        ['cosmo_lognormal', 'cosmo_parameters']
+    """
     return sorted(_runs.published())
 
 
 def load(name: StrPath) -> keras.Model:
-    """A pretrained model, or the one in the folder of a run, ready for `predict` and `fit`.
+    """Load a pretrained model or a run's model, ready for `predict` and `fit`.
 
-    It is compiled with its task's loss and a small learning rate. Compile it again for others.
+    It is compiled with its task's loss and Adam at a learning rate of 1e-4. Compile it again to
+    change those. `metadata(name)` gives the shapes and units of its inputs and outputs.
+
+    Args:
+        name: One of `names()`, or the folder of a training run.
+
+    Examples:
+        This model reads five days of maximum temperatures at 11,091 stations, to predict one:
+
+        >>> model = ds.models.load("ghcn_tmax")
+        >>> model.input_shape, model.output_shape
+        ((None, 11091, 5), (None, 11091, 1))
     """
     import keras
 
     folder = _runs.find(name)
     model = _runs.load_model(folder / _runs.MODEL)
-    if (loss := _runs.stored_loss(folder, _runs.recipe(folder))) is None:
+    loss = _runs.stored_loss(folder, _runs.recipe(folder))
+    if loss is None:
         warnings.warn(
             f"{folder}: Keras does not know this run's loss. Compile the model before `fit`.",
             stacklevel=2,
@@ -42,10 +59,32 @@ def load(name: StrPath) -> keras.Model:
 
 
 def saved_model_path(name: StrPath) -> Path:
-    """The folder for `tf.saved_model.load`. Its parent is TF Serving's `model_base_path`."""
-    return _runs.saved_model(_runs.find(name))
+    """Return the folder of a model's SavedModel, for `tf.saved_model.load`.
+
+    The folder's parent is TF Serving's `model_base_path`.
+
+    Args:
+        name: One of `names()`, or the folder of a training run.
+
+    Examples:
+        >>> path = ds.models.saved_model_path("ghcn_tmax")
+        >>> path.parts[-2:], (path / "saved_model.pb").is_file()
+        (('ghcn_tmax', '1'), True)
+    """
+    return _runs.servable(_runs.find(name))
 
 
 def metadata(name: StrPath) -> dict[str, Any]:
-    """What a model's inputs and outputs mean: pixel order, stations, units, class names."""
+    """Describe a model's inputs and outputs: shapes, pixel order, stations, units and classes.
+
+    Args:
+        name: One of `names()`, or the folder of a training run.
+
+    Examples:
+        >>> metadata = ds.models.metadata("shapes_modelnet10")
+        >>> metadata["sampling"]["nside"], metadata["inputs"]["maps"]["shape"]
+        (32, [None, 12288, 6])
+        >>> metadata["classes"][:3]
+        ['bathtub', 'bed', 'chair']
+    """
     return _runs.metadata(_runs.find(name))

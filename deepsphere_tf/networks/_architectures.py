@@ -1,4 +1,4 @@
-"""The classifier and the U-Net."""
+"""The classifier, the regressor and the U-Net."""
 
 from __future__ import annotations
 
@@ -35,58 +35,75 @@ def classifier(
     recompute: bool = False,
     **graph_options: Any,
 ) -> keras.Model:
-    """Blocks of convolution, batch norm, ReLU and max pooling, then a mean over the sphere.
+    """Build a classifier: blocks of convolution, batch norm, ReLU and pooling, then a global mean.
 
-    Maps `(batch, pixels, channels)` to `(batch, outputs)`.
+    The model maps `(batch, pixels, channels)` to `(batch, outputs)`.
 
     Args:
-        sampling: The input's sampling, or its graph, whose recipe coarser levels then follow.
+        sampling: The input's sampling, or its graph. The graphs of coarser levels then get the same
+            options as that graph.
         channels: The number of input channels.
         outputs: The number of classes.
-        filters: The width of each level, finest first. A level may list several widths, for
-            several blocks.
+        filters: The number of filters at each level, finest first. A level may list several
+            numbers, and then has one block for each.
         order: The polynomial order P of every convolution.
-        activation: Of the output. By default the model returns probabilities.
-        pool: Whether each level ends by pooling. True is `"max"`; `"mean"` is smoother.
-            `"smooth"` takes Gaussian means, also between a level's blocks: with `k=20` and fitted
-            weights it is the closest to equivariant. `"learned"` is `LearnedPool`.
-        head: `"dense"` for a dense layer after the mean, which is named `embedding`;
-            `"convolution"` for a graph convolution before it.
+        activation: The output's activation. By default the model returns probabilities.
+        pool: The pooling at the end of each level, or False for none. True is `"max"`; `"mean"` is
+            smoother. `"smooth"` takes Gaussian means, also between a level's blocks: with `k=20`
+            and fitted weights it is the closest to equivariant. `"learned"` uses `LearnedPool`.
+        head: `"dense"` for a dense layer after the global mean, whose layer is named `embedding`;
+            `"convolution"` for a graph convolution before the mean.
         name: The model's name.
-        directions: `"none"` for the paper's isotropic filters. With `"relative"` they also see
-            how gradients lie to each other, and stay equivariant. With `"compass"` they know
-            east and north.
+        directions: `"none"` for the paper's isotropic filters. With `"relative"` they also see the
+            angles between gradients, and stay equivariant. With `"compass"` they can tell east
+            from north.
         spins: The spin of each channel, such as `(0, 1, 1)` for pressure and wind, or `(2, 2)`
-            for shear. Scale both channels of a pair alike, and do not shift them.
-        basis: That of `GraphConv`.
-        residual: Whether each block adds its input to its output, so that deep networks train.
+            for shear. Scale both channels of a pair by the same factor, and do not shift them.
+        basis: The polynomial basis of the convolutions: see `GraphConv`.
+        residual: Whether each block adds its input to its output, which helps deep networks train.
         norm: `"batch"`, or `"group"` or `"layer"` for batches of one or two: see `GraphBlock`.
-        block_activation: The activation inside the network.
-        recompute: Whether training saves memory by filtering twice: see `GraphBlock`.
+        block_activation: The activation inside the blocks.
+        recompute: Whether to save memory in training by convolving twice: see `GraphBlock`.
         **graph_options: Arguments of `Graph`, such as `k=20` or `weights="fitted"`.
+
+    Examples:
+        The model returns one probability per class.
+
+        >>> sphere = ds.Healpix(2)
+        >>> model = ds.networks.classifier(sphere, channels=3, outputs=5, filters=[4])
+        >>> probabilities = model(sphere.xyz[None]).numpy()
+        >>> probabilities.shape, round(float(probabilities.sum()), 3)
+        ((1, 5), 1.0)
     """
     one_of("`head`", head, ["dense", "convolution"])
-    levels = _levels(sampling, graph_options)
+    levels = _graph_pyramid(sampling, graph_options)
     graph = next(levels)
-    inputs, spins = _input(graph, channels), checked_spins(spins, channels)
-    maps = _blocks.by_spin(inputs, graph.sampling, spins)
-    block = _blocks.Blocks(
-        order, basis, directions, _carried(spins), residual, norm, block_activation, recompute
+    inputs, spins = _input_layer(graph, channels), checked_spins(spins, channels)
+    maps = _blocks.split_by_spin(inputs, graph.sampling, spins)
+    block = _blocks.BlockBuilder(
+        order, basis, directions, _nonzero_spins(spins), residual, norm, block_activation, recompute
     )
     if any(spins) and not len(filters):
-        raise ValueError("Expected `filters` to give at least one block, to read `spins`.")
-    kind = "max" if pool else None
+        raise ValueError(
+            f"`filters` is empty, but spins={spins} needs at least one block. "
+            "Pass some filters, such as filters=(16, 32)."
+        )
+    pooling = "max" if pool else None
     if isinstance(pool, str):
-        kind = one_of("`pool`", pool, _blocks.POOLS)
-    steps = [(w, n == len(own)) for own in map(_widths, filters) for n, w in enumerate(own, 1)]
+        pooling = one_of("`pool`", pool, _blocks.POOLS)
+    steps = []  # Each block's width, and whether it is the last of its level.
+    for widths in map(_level_widths, filters):
+        steps += [(width, position == len(widths)) for position, width in enumerate(widths, 1)]
     for number, (width, ends_level) in enumerate(steps, 1):
-        maps = block(maps, graph, width, kind if ends_level else None)
-        if kind == "smooth" and not ends_level:
-            maps = _blocks.smoothed(maps, graph.sampling)
-        graph = next(levels) if pool and ends_level else graph
-        # Directions are for a later convolution to filter, or else a lone block's only chance.
+        maps = block(maps, graph, width, pooling if ends_level else None)
+        if pooling == "smooth" and not ends_level:
+            maps = _blocks.smooth_maps(maps, graph.sampling)
+        if pool and ends_level:
+            graph = next(levels)
+        # Directions help only if a convolution follows. But a network of one block gets them
+        # anyway, or it would have none.
         if number < len(steps) or number == 1 or head == "convolution":
-            maps = block.with_directions(maps, graph)
+            maps = block.add_directions(maps, graph)
     x = maps[0]
     if head == "dense":
         x = layers.GlobalAveragePool(graph.sampling, name="embedding")(x)
@@ -95,13 +112,25 @@ def classifier(
         x = layers.GlobalAveragePool(graph.sampling)(
             layers.GraphConv(graph, outputs, order, basis)(x)
         )
-    return keras.Model(inputs, _output(x, activation), name=name)
+    return keras.Model(inputs, _output_layer(x, activation), name=name)
 
 
 def regressor(
     sampling: Sampling | Graph, channels: int, outputs: int, *args: Any, **kwargs: Any
 ) -> keras.Model:
-    """A `classifier` whose outputs are plain numbers. It takes the same arguments."""
+    """Build a `classifier` without its softmax, which predicts plain numbers.
+
+    The model maps `(batch, pixels, channels)` to `(batch, outputs)`. The arguments are those of
+    `classifier`, where `outputs` is the number of values to predict.
+
+    Examples:
+        With no blocks, the model is a linear function of the map's mean.
+
+        >>> model = ds.networks.regressor(ds.Healpix(1), channels=1, outputs=2, filters=[])
+        >>> model.set_weights([np.array([[1, -10]]), np.zeros(2)])
+        >>> model(np.full((1, 12, 1), 3.0)).numpy().tolist()
+        [[3.0, -30.0]]
+    """
     kwargs = {"activation": None, "name": "regressor", **kwargs}
     return classifier(sampling, channels, outputs, *args, **kwargs)
 
@@ -126,79 +155,101 @@ def unet(
     recompute: bool = False,
     **graph_options: Any,
 ) -> keras.Model:
-    """An encoder and a decoder with skip connections, for one answer a pixel.
+    """Build a U-Net, an encoder and a decoder with skip connections, that predicts for each pixel.
 
-    Maps `(batch, pixels, channels)` to `(batch, pixels, outputs)`. On the way up each level
-    unpools, convolves, appends the encoder's maps and convolves again. Arguments that are not
-    listed here are those of `classifier`.
+    The model maps `(batch, pixels, channels)` to `(batch, pixels, outputs)`. Each level of the
+    decoder unpools, convolves, appends the encoder's maps and convolves again. See `classifier` for
+    the arguments that are not listed here.
 
     Args:
-        filters: As for `classifier`: `[(50, 100, 100)]` is a network without pooling.
-        activation: Of the output: `"softmax"` to segment, or None to regress.
+        outputs: The number of output channels, or of classes.
+        filters: The number of filters at each level, finest first. A level may list several
+            numbers: `[(50, 100, 100)]` is one level of three blocks, without pooling.
+        activation: The output's activation: `"softmax"` to segment, or None to regress.
         output_spins: The spin of each output, such as `(1, 1)` for a forecast of the wind.
-        pool: A kind of pooling. With `"learned"`, unpooling is learned too.
+        pool: `"max"`, `"mean"`, `"smooth"` or `"learned"`, which also learns the unpooling.
+
+    Examples:
+        With a softmax, each pixel gets one probability per class.
+
+        >>> sphere = ds.Healpix(2)
+        >>> model = ds.networks.unet(sphere, 3, outputs=2, filters=[4], activation="softmax")
+        >>> probabilities = model(sphere.xyz[None]).numpy()
+        >>> probabilities.shape, bool(np.allclose(probabilities.sum(axis=2), 1))
+        ((1, 48, 2), True)
     """
     one_of("`pool`", pool, _blocks.POOLS)
     if not len(filters):
-        raise ValueError("Expected `filters` to give at least one level. Received none.")
-    graphs = list(itertools.islice(_levels(sampling, graph_options), len(filters)))
-    inputs, spins = _input(graphs[0], channels), checked_spins(spins, channels)
+        raise ValueError("`filters` is empty. Give at least one level, such as filters=(16, 32).")
+    graphs = list(itertools.islice(_graph_pyramid(sampling, graph_options), len(filters)))
+    inputs, spins = _input_layer(graphs[0], channels), checked_spins(spins, channels)
     output_spins = checked_spins(output_spins, whole_number("outputs", outputs, 1), "output_spins")
     if any(output_spins) and activation not in (None, "linear"):
-        raise ValueError(f"Expected no activation on outputs with a spin. Received {activation}.")
-    maps = given = _blocks.by_spin(inputs, graphs[0].sampling, spins)
-    carried, skips = _carried(spins + output_spins), []
-    block = _blocks.Blocks(
-        order, basis, directions, carried, residual, norm, block_activation, recompute
+        raise ValueError(
+            f"Outputs with a spin take no activation, since it would change their direction. "
+            f"Received activation={activation!r}: pass activation=None."
+        )
+    maps = input_maps = _blocks.split_by_spin(inputs, graphs[0].sampling, spins)
+    field_spins, skips = _nonzero_spins(spins + output_spins), []
+    block = _blocks.BlockBuilder(
+        order, basis, directions, field_spins, residual, norm, block_activation, recompute
     )
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
             skips.append(maps)
-            maps = _blocks.pooled(maps, graphs[level - 1].sampling, pool)
-        for width in _widths(widths):
-            maps = block.with_directions(block(maps, graph, width), graph)
+            maps = _blocks.pool_maps(maps, graphs[level - 1].sampling, pool)
+        for width in _level_widths(widths):
+            maps = block.add_directions(block(maps, graph, width), graph)
     for graph, skip in reversed(list(zip(graphs, skips, strict=False))):
         width = skip[0].shape[2]
-        maps = block(_blocks.unpooled(maps, graph.sampling, pool), graph, width)
-        maps = block.with_directions(block(_blocks.joined(maps, skip), graph, width), graph)
-    # The fields that were given reach the output past every nonlinearity.
-    maps = _blocks.joined(maps, {s: x for s, x in given.items() if s and s in output_spins})
+        maps = block(_blocks.unpool_maps(maps, graph.sampling, pool), graph, width)
+        maps = block.add_directions(
+            block(_blocks.concatenate_maps(maps, skip), graph, width), graph
+        )
+    # The input's spin fields skip to the output layer, past every nonlinearity.
+    input_fields = {spin: x for spin, x in input_maps.items() if spin and spin in output_spins}
+    maps = _blocks.concatenate_maps(maps, input_fields)
     x = block.head(maps, graphs[0], output_spins)
-    return keras.Model(inputs, _output(x, activation), name=name)
+    return keras.Model(inputs, _output_layer(x, activation), name=name)
 
 
-def _widths(level: int | Sequence[int]) -> Sequence[int]:
+def _level_widths(level: int | Sequence[int]) -> Sequence[int]:
     return level if isinstance(level, Sequence) else [level]
 
 
-def _carried(spins: tuple[int, ...]) -> tuple[int, ...]:
+def _nonzero_spins(spins: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sorted(set(spins) - {0}))
 
 
-def _levels(finest: Sampling | Graph, options: dict[str, Any]) -> Iterator[Graph]:
-    """A graph and its coarser versions. Lengths double from one level to the next."""
+def _graph_pyramid(finest: Sampling | Graph, options: dict[str, Any]) -> Iterator[Graph]:
+    """Yield the finest graph, and then ever coarser ones with lengths scaled to match."""
     if isinstance(finest, Graph) and options:
-        raise ValueError(f"Expected a graph or graph options. Received both: {sorted(options)}.")
+        raise ValueError(
+            f"Received both a graph and the graph options {sorted(options)}. "
+            "Pass those options to ds.Graph, or pass a sampling in place of the graph."
+        )
     graph = finest if isinstance(finest, Graph) else Graph(finest, **options)
-    # A width other than the default keeps its ratio to the default.
-    ratio = None
+    # A custom kernel width keeps its ratio to the default width at every level.
+    width_ratio = None
     if graph.kernel_width is not None and not graph.has_default_width:
-        ratio = graph.kernel_width / default_width(graph.sampling, graph.k)
+        width_ratio = graph.kernel_width / default_width(graph.sampling, graph.k)
     while True:
         yield graph
         coarse = graph.sampling.coarsen()
-        width = ratio and ratio * default_width(coarse, graph.k)
-        band = graph.band and (max(1, graph.band[0] // 2), max(1, graph.band[1] // 2))
+        width = None if width_ratio is None else width_ratio * default_width(coarse, graph.k)
+        band = graph.band
+        if band is not None:
+            band = max(1, band[0] // 2), max(1, band[1] // 2)
         graph = Graph(coarse, graph.k, graph.weights, width, graph.normalized, band=band)
 
 
-def _input(graph: Graph, channels: int) -> Any:
+def _input_layer(graph: Graph, channels: int) -> Any:
     dtype = keras.config.dtype_policy().variable_dtype
     shape = (graph.sampling.size, whole_number("channels", channels, 1))
     return keras.Input(shape, dtype=dtype, name="maps")
 
 
-def _output(x: Any, activation: Any) -> Any:
+def _output_layer(x: Any, activation: Any) -> Any:
     # Losses need full precision, also under a mixed policy.
     dtype = keras.config.dtype_policy().variable_dtype
     return keras.layers.Activation(activation or "linear", dtype=dtype, name="outputs")(x)

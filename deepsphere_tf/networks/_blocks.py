@@ -1,4 +1,4 @@
-"""The steps of a network, on scalars together with any fields that have a spin."""
+"""The building blocks of the networks, for scalar maps together with any spin fields."""
 
 from __future__ import annotations
 
@@ -14,28 +14,32 @@ from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Sampling
 
 Maps = dict[int, Any]
-"""A symbolic tensor for each spin that is present."""
+"""Symbolic `(batch, pixels, channels)` tensors by spin. Spin 0 holds the scalars."""
 
 POOLS = ("max", "mean", "smooth", "learned")
 
-# Of a block's width: the pairs that it keeps of each spin, and its probes of directions.
-_PAIRS_SHARE = 1 / 4
-_PROBES_SHARE = 1 / 8
-_FIRST_GAIN = 0.1  # Of a residual branch, so that a deep network starts as a shallow one.
-_BEAMS = 1.7, 3.2  # Full widths, in pixels: between the blocks of a level, and to pool.
+_PAIRS_PER_FILTER = 1 / 4  # The channel pairs that a block keeps for each spin.
+_PROBES_PER_FILTER = 1 / 8  # The probes of a `Directions` layer.
+_RESIDUAL_INITIAL_GAMMA = 0.1  # Small, so that a deep network starts as a shallow one.
+_SMOOTHING_FWHM_PIXELS = 1.7  # The beam between the blocks of a level.
+_POOLING_FWHM_PIXELS = 3.2  # The beam that pools at the end of a level.
 
 
-def by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
+def split_by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
+    """Split the input's channels into one tensor for each spin."""
     if len(set(spins)) == 1:
         return {spins[0]: x}
     x = layers.Screen(sampling)(x)
-    return {s: _channels(x, np.flatnonzero(np.equal(spins, s))) for s in sorted(set(spins))}
+    return {
+        spin: _take_channels(x, np.flatnonzero(np.equal(spins, spin)))
+        for spin in sorted(set(spins))
+    }
 
 
-def pooled(maps: Maps, sampling: Sampling, kind: str) -> Maps:
-    """Fields take their mean, which is smoother than the longest."""
+def pool_maps(maps: Maps, sampling: Sampling, kind: str) -> Maps:
+    """Pool to `sampling.coarsen()`. Spin fields are always averaged, which is smoother."""
     if kind == "smooth":
-        return smoothed(maps, sampling, pool=True)
+        return smooth_maps(maps, sampling, pool=True)
 
     def layer(spin: int, width: int) -> keras.Layer:
         if spin or kind == "mean":
@@ -45,7 +49,9 @@ def pooled(maps: Maps, sampling: Sampling, kind: str) -> Maps:
     return {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
 
 
-def unpooled(maps: Maps, sampling: Sampling, kind: str) -> Maps:
+def unpool_maps(maps: Maps, sampling: Sampling, kind: str) -> Maps:
+    """Unpool from `sampling.coarsen()` to `sampling`. Only scalars can have learned unpooling."""
+
     def layer(spin: int, width: int) -> keras.Layer:
         if spin or kind != "learned":
             return layers.Unpool(sampling, spin)
@@ -54,25 +60,27 @@ def unpooled(maps: Maps, sampling: Sampling, kind: str) -> Maps:
     return {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
 
 
-def smoothed(maps: Maps, sampling: Sampling, pool: bool = False) -> Maps:
-    """Without what a nonlinearity put at the scale of the pixels, which shows how the grid lies."""
-    fwhm = _BEAMS[pool] * np.degrees(np.sqrt(np.median(sampling.areas)))
+def smooth_maps(maps: Maps, sampling: Sampling, pool: bool = False) -> Maps:
+    """Smooth away the pixel-scale detail of a nonlinearity, which depends on the grid."""
+    fwhm_pixels = _POOLING_FWHM_PIXELS if pool else _SMOOTHING_FWHM_PIXELS
+    fwhm = fwhm_pixels * np.degrees(np.sqrt(np.median(sampling.areas)))
     return {spin: layers.Smoothing(sampling, fwhm, pool, spin)(x) for spin, x in maps.items()}
 
 
-def joined(*several: Maps) -> Maps:
-    spins = sorted({spin for maps in several for spin in maps})
-    return {s: _joined([maps[s] for maps in several if s in maps]) for s in spins}
+def concatenate_maps(*groups: Maps) -> Maps:
+    """Concatenate the channels of several `Maps`, separately for each spin."""
+    spins = sorted({spin for maps in groups for spin in maps})
+    return {spin: _concatenate([maps[spin] for maps in groups if spin in maps]) for spin in spins}
 
 
 @dataclasses.dataclass(frozen=True)
-class Blocks:
-    """What all the blocks of a network have in common."""
+class BlockBuilder:
+    """The options that all blocks of a network share, and the methods that add their layers."""
 
     order: int
     basis: str
     directions: str
-    carried: tuple[int, ...]
+    field_spins: tuple[int, ...]
     """The spins, other than 0, that are kept from block to block."""
     residual: bool
     norm: str
@@ -83,60 +91,75 @@ class Blocks:
         one_of("`directions`", self.directions, ["none", "relative", "compass"])
 
     def __call__(self, maps: Maps, graph: Graph, width: int, pool: str | None = None) -> Maps:
-        """Fields are filtered first, with the scalars' gradients. The scalars then read both."""
-        pairs = max(1, round(_PAIRS_SHARE * width))
-        fields = {spin: self._field(maps, graph, pairs, spin) for spin in self.carried}
+        """Add one block of `width` filters, followed by the pooling that `pool` names.
+
+        Spin fields are filtered first, together with the scalars' gradients. The scalar convolution
+        then reads the scalars, and the lengths and derivatives of the new fields.
+        """
+        pairs = max(1, round(_PAIRS_PER_FILTER * width))
+        fields = {spin: self._filter_field(maps, graph, pairs, spin) for spin in self.field_spins}
         scalars = [maps[0]] if 0 in maps else []
         for spin, field in fields.items():
             scalars.append(layers.SpinLength(graph.sampling)(field))
             scalars.append(layers.Divergence(graph, spin, "edge")(field))
             if self.directions == "compass":
                 scalars.append(field)
-        fused = pool == "max" and not self.residual
-        options = {"pool": fused, "norm": self.norm, "activation": self.activation}
-        options["recompute"] = self.recompute
+        fuses_pooling = pool == "max" and not self.residual
+        options = {
+            "pool": fuses_pooling,
+            "norm": self.norm,
+            "activation": self.activation,
+            "recompute": self.recompute,
+        }
         if self.residual and 0 in maps and maps[0].shape[2] == width:
-            options["gamma_initializer"] = keras.initializers.Constant(_FIRST_GAIN)
-        x = layers.GraphBlock(graph, width, self.order, self.basis, **options)(_joined(scalars))
-        if fused:
-            return {0: x, **pooled(fields, graph.sampling, "max")}
-        found = {0: x, **fields}
+            options["gamma_initializer"] = keras.initializers.Constant(_RESIDUAL_INITIAL_GAMMA)
+        x = layers.GraphBlock(graph, width, self.order, self.basis, **options)(
+            _concatenate(scalars)
+        )
+        if fuses_pooling:
+            return {0: x, **pool_maps(fields, graph.sampling, "max")}
+        outputs = {0: x, **fields}
         if self.residual:
-            found |= {s: _added(y, maps[s], graph, s) for s, y in found.items() if s in maps}
-        return pooled(found, graph.sampling, pool) if pool else found
+            for spin in outputs:
+                if spin in maps:
+                    outputs[spin] = _add_shortcut(outputs[spin], maps[spin], graph, spin)
+        return pool_maps(outputs, graph.sampling, pool) if pool else outputs
 
-    def with_directions(self, maps: Maps, graph: Graph) -> Maps:
+    def add_directions(self, maps: Maps, graph: Graph) -> Maps:
+        """Pass the scalars through a `Directions` layer, unless `directions` is `"none"`."""
         if self.directions == "none":
             return maps
-        probes = max(1, round(_PROBES_SHARE * maps[0].shape[2]))
+        probes = max(1, round(_PROBES_PER_FILTER * maps[0].shape[2]))
         return maps | {0: layers.Directions(graph, probes, self.directions)(maps[0])}
 
     def head(self, maps: Maps, graph: Graph, spins: tuple[int, ...]) -> Any:
-        """A linear convolution to channels of these spins."""
+        """Add the linear output convolutions, for one output channel per item of `spins`."""
         parts = []
         for spin in sorted(set(spins)):
             count = spins.count(spin)
             if spin:
-                sources = self._sources(maps, graph, maps[spin].shape[2] // 2, spin)
+                sources = self._field_inputs(maps, graph, maps[spin].shape[2] // 2, spin)
                 parts.append(
                     layers.SpinConv(graph, count // 2, self.order, spin, self.basis)(sources)
                 )
             else:
                 parts.append(layers.GraphConv(graph, count, self.order, self.basis)(maps[0]))
-        return _channels(_joined(parts), np.argsort(np.argsort(spins, kind="stable")))
+        # The parts are sorted by spin: restore the requested order.
+        return _take_channels(_concatenate(parts), np.argsort(np.argsort(spins, kind="stable")))
 
-    def _field(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
-        sources = self._sources(maps, graph, pairs, spin)
+    def _filter_field(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
+        """Convolve and normalise the field of this spin, and gate it by the scalars."""
+        sources = self._field_inputs(maps, graph, pairs, spin)
         field = layers.SpinConv(graph, pairs, self.order, spin, self.basis)(sources)
         field = layers.SpinNorm(graph.sampling, per_example=self.norm != "batch")(field)
         if 0 not in maps:
             return field
         # A product of a scalar and a field, as in advection.
         gates = keras.layers.Dense(pairs, "sigmoid")(maps[0])
-        return field * _channels(gates, np.repeat(np.arange(pairs), 2))
+        return field * _take_channels(gates, np.repeat(np.arange(pairs), 2))
 
-    def _sources(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
-        """The field of this spin, with derivatives of the scalars that have it too."""
+    def _field_inputs(self, maps: Maps, graph: Graph, pairs: int, spin: int) -> Any:
+        """Concatenate the field of this spin with the scalars' derivatives of the same spin."""
         sources = [maps[spin]] if spin in maps else []
         if 0 in maps:
             x = maps[0]
@@ -144,31 +167,30 @@ class Blocks:
             sources.append(layers.Gradient(graph, spin, "edge")(x))
             if self.directions == "compass":
                 sources.append(keras.layers.Dense(2)(maps[0]))
-        return _joined(sources or [self._from_other_spin(maps, graph, spin)])
+        return _concatenate(sources or [self._from_other_spin(maps, graph, spin)])
 
     def _from_other_spin(self, maps: Maps, graph: Graph, spin: int) -> Any:
+        """Derive a field of this spin from the only input, a field of the other spin."""
         ((other, field),) = maps.items()
         return layers.Gradient(graph, spin, "edge")(layers.Divergence(graph, other, "edge")(field))
 
 
-def _added(branch: Any, given: Any, graph: Graph, spin: int) -> Any:
-    """With the shortcut of a residual block, which is linear where the width changes."""
+def _add_shortcut(branch: Any, shortcut: Any, graph: Graph, spin: int) -> Any:
+    """Add a residual block's input to its output, after a linear map if their widths differ."""
     width = branch.shape[2]
-    if given.shape[2] != width:
-        linear = (
-            layers.SpinConv(graph, width // 2, 0, spin)
-            if spin
-            else layers.GraphConv(graph, width, 0)
-        )
-        given = linear(given)
-    return keras.layers.Add()([given, branch])
+    if shortcut.shape[2] != width:
+        if spin:
+            shortcut = layers.SpinConv(graph, width // 2, order=0, spin=spin)(shortcut)
+        else:
+            shortcut = layers.GraphConv(graph, width, order=0)(shortcut)
+    return keras.layers.Add()([shortcut, branch])
 
 
-def _joined(parts: list[Any]) -> Any:
+def _concatenate(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else keras.layers.Concatenate()(parts)
 
 
-def _channels(x: Any, index: np.ndarray) -> Any:
+def _take_channels(x: Any, index: np.ndarray) -> Any:
     if np.array_equal(index, np.arange(x.shape[2])):
         return x
     return keras.ops.take(x, index, axis=2)

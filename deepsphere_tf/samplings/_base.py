@@ -1,4 +1,4 @@
-"""What all samplings share."""
+"""The base class of all samplings."""
 
 from __future__ import annotations
 
@@ -13,11 +13,13 @@ from scipy.spatial import KDTree
 from deepsphere_tf._support import one_of
 from deepsphere_tf.samplings._geometry import to_lat_lon
 
-_KINDS: dict[str, type[Sampling]] = {}
+_MAX_KEPT_POSITIONS = 2**20
+
+_SAMPLING_CLASSES: dict[str, type[Sampling]] = {}
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """Freeze an array that an immutable value hands out."""
+    """Make an array read-only in place, and return it."""
     array.flags.writeable = False
     return array
 
@@ -26,6 +28,20 @@ class Sampling(abc.ABC):
     """A finite set of points on the unit sphere, in a fixed order.
 
     Samplings are immutable, and equal when they describe the same pixels in the same order.
+
+    A map on a sampling has the shape `(size, channels)`. Latitudes and longitudes are in degrees,
+    and areas in steradians.
+
+    Examples:
+        Every sampling has positions, areas and a coarser level for pooling:
+
+        >>> sphere = ds.Healpix(2)
+        >>> sphere.xyz.shape, sphere.coarsen().size
+        ((48, 3), 12)
+        >>> round(float(sphere.areas.sum() / np.pi), 6)
+        4.0
+        >>> ds.Sampling.from_config(sphere.get_config()) == sphere
+        True
     """
 
     size: int
@@ -33,76 +49,91 @@ class Sampling(abc.ABC):
 
     @cached_property
     def xyz(self) -> np.ndarray:
-        """Unit vectors, `(size, 3)`."""
+        """The pixels' positions as unit vectors, `(size, 3)`."""
         return read_only(self._positions())
 
     @cached_property
     def lat(self) -> np.ndarray:
-        """Latitudes in degrees."""
+        """The pixels' latitudes in degrees north, `(size,)`."""
         return read_only(to_lat_lon(self.xyz)[0])
 
     @cached_property
     def lon(self) -> np.ndarray:
-        """Longitudes in degrees east."""
+        """The pixels' longitudes in degrees east, `(size,)`."""
         return read_only(to_lat_lon(self.xyz)[1])
 
     @cached_property
     def areas(self) -> np.ndarray:
-        """The solid angle that each pixel stands for, in steradians."""
+        """The solid angle of each pixel in steradians, `(size,)`."""
         return read_only(self._areas())
 
     @property
     def parents(self) -> np.ndarray:
-        """For each pixel, the index of the one pixel of `coarsen()` that it is pooled into."""
+        """The index of the pixel of `coarsen()` that each pixel is pooled into, `(size,)`."""
         return read_only(self._hierarchy[1])
 
     @cached_property
     def places(self) -> np.ndarray:
-        """For each pixel, which of its parent's children it is, from 0 to 3."""
+        """Each pixel's rank among the children of its parent, from 0 to 3, `(size,)`."""
         return read_only(self._places())
 
+    def release_positions(self) -> None:
+        """Free the memory of `xyz` if it is large. It is computed again when it is next used."""
+        if self.size > _MAX_KEPT_POSITIONS:
+            vars(self).pop("xyz", None)
+
     def coarsen(self) -> Self:
-        """The sampling that pooling leads to, with about a quarter of the pixels."""
+        """Return the sampling after one pooling step, which has about a quarter of the pixels."""
         return self._hierarchy[0]
 
     def nearest(self, xyz: np.ndarray) -> np.ndarray:
-        """The pixel that each unit vector falls in, or -1 where the sampling has none."""
+        """Return the index of the pixel that contains each of the unit vectors `(n, 3)`.
+
+        The result is `(n,)`, with -1 where the sampling does not cover the direction.
+        """
         return self._nearest(xyz)
 
     def interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pixels and weights, both `(directions, n)`, that interpolate at each unit vector.
+        """Return the pixel indices and weights that interpolate a map at unit vectors `(n, 3)`.
 
-        The weights of a direction sum to 1, or to 0 where the sampling does not cover it.
+        Both are `(n, neighbours)`. A row of weights sums to 1, or to 0 where the sampling does not
+        cover the direction.
         """
         return self._interpolation(xyz)
 
     def cell_centres(self) -> np.ndarray:
-        """`xyz`, but for a pixel that lies at the rim of its cell. Graphs choose edges by these."""
+        """Return the unit vectors `(size, 3)` by which graphs choose neighbours.
+
+        They equal `xyz`, except for a pixel that lies on the edge of its cell, as at a grid's pole.
+        """
         return self.xyz
 
     def grid_edges(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The two ends of the edges that every graph must have, if there are such."""
+        """Return the start and end pixels of the edges that every graph must have, or None."""
         return None
 
     def pixel_order(self) -> dict[str, Any]:
-        """The pixels, in terms that a client of a served model needs no library of ours to read."""
-        plain = {name: own for name, own in self._arguments().items() if isinstance(own, int)}
+        """Describe the pixels as plain JSON, which clients can read without this library."""
+        arguments = self._arguments()
+        integers = {name: value for name, value in arguments.items() if isinstance(value, int)}
         positions = {"lat": self.lat.round(5).tolist(), "lon": self.lon.round(5).tolist()}
-        return {"type": type(self).__name__.lower(), **plain, **positions}
+        return {"type": type(self).__name__.lower(), **integers, **positions}
 
     def get_config(self) -> dict[str, Any]:
-        """A JSON-ready description, which `Sampling.from_config` reads."""
+        """Return a JSON-serialisable description, which `Sampling.from_config` reads."""
         return {"sampling": type(self).__name__, **self._arguments()}
 
     @staticmethod
     def from_config(config: dict[str, Any]) -> Sampling:
         """Rebuild any sampling from its `get_config()`."""
         arguments = dict(config)
-        kind = _KINDS[one_of("the sampling", arguments.pop("sampling"), _KINDS)]
-        return kind._from_arguments(arguments)  # noqa: SLF001
+        sampling_class = _SAMPLING_CLASSES[
+            one_of("the sampling", arguments.pop("sampling"), _SAMPLING_CLASSES)
+        ]
+        return sampling_class._from_arguments(arguments)  # noqa: SLF001
 
     def __init_subclass__(cls) -> None:
-        _KINDS[cls.__name__] = cls
+        _SAMPLING_CLASSES[cls.__name__] = cls
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sampling) and self._key == other._key
@@ -127,8 +158,8 @@ class Sampling(abc.ABC):
 
     def _too_coarse(self) -> ValueError:
         return ValueError(
-            f"Expected a sampling that can be coarsened. Received {self}, which is the coarsest "
-            "level. Pool fewer times, or start from a finer sampling."
+            f"Cannot coarsen {self}, which is the coarsest level. Pool fewer times, or start from "
+            "a finer sampling."
         )
 
     @classmethod
@@ -137,18 +168,21 @@ class Sampling(abc.ABC):
 
     @property
     def effective_nside(self) -> float:
-        """The nside of a HEALPix sky with as many pixels."""
+        """The nside of a whole HEALPix sky with the same number of pixels."""
         return (self.size / 12) ** 0.5
 
     def resolution_with(self, size: int) -> str | None:
-        """Name the resolution of this kind of sampling that has `size` pixels, if any."""
+        """Return the resolution, such as "nside=8", at which this class has `size` pixels.
+
+        Return None if there is none. Error messages use this to say what a wrong input may be.
+        """
         return None
 
     def _nearest(self, xyz: np.ndarray) -> np.ndarray:
         return self._tree.query(xyz, workers=-1)[1]
 
     def _places(self) -> np.ndarray:
-        """From north to south, and then eastwards. A fifth child shares the fourth's place."""
+        """Rank siblings from north to south, then eastwards. Any after the fourth get rank 3."""
         parents = self.parents
         east = np.cross(self.coarsen().xyz[parents], self.xyz)[:, 2]
         order = np.lexsort((self.xyz[:, 0], east.round(9), -self.xyz[:, 2].round(9), parents))
@@ -156,17 +190,21 @@ class Sampling(abc.ABC):
         return np.minimum(ranks, 3)[np.argsort(order)]
 
     @abc.abstractmethod
-    def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def _interpolation(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pixel indices and weights that `interpolation` describes."""
 
     @abc.abstractmethod
-    def _positions(self) -> np.ndarray: ...
+    def _positions(self) -> np.ndarray:
+        """Return the pixels' unit vectors, `(size, 3)`."""
 
     @abc.abstractmethod
-    def _areas(self) -> np.ndarray: ...
+    def _areas(self) -> np.ndarray:
+        """Return the pixels' solid angles in steradians, `(size,)`."""
 
     @abc.abstractmethod
     def _coarsen(self) -> tuple[Self, np.ndarray]:
-        """The coarser sampling and each pixel's parent in it."""
+        """Return the coarser sampling, and the index of each pixel's parent in it."""
 
     @abc.abstractmethod
-    def _arguments(self) -> dict[str, Any]: ...
+    def _arguments(self) -> dict[str, Any]:
+        """Return the JSON-serialisable arguments from which `_from_arguments` rebuilds it."""

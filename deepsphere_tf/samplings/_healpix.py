@@ -19,13 +19,29 @@ MAX_PIXELS = 12 * 8192**2
 
 
 class Healpix(Sampling):
-    """Equal-area pixels on the whole sky or on any part of it.
+    """The HEALPix sampling: equal-area pixels on the whole sky, or on any part of it.
 
     Args:
         nside: The resolution: the whole sky has `12 * nside**2` pixels.
         nest: Whether pixels are numbered in the NESTED scheme, or else in the RING scheme.
-        pixels: The numbers of the pixels that the data holds, in the data's order.
+        pixels: The HEALPix numbers of the pixels that the data holds, `(size,)`, in its order.
             By default, the whole sky.
+
+    Examples:
+        >>> sky = ds.Healpix(4)
+        >>> sky.size
+        192
+
+        In NESTED order, four consecutive pixels share a parent:
+
+        >>> sky.parents[:8].tolist()
+        [0, 0, 0, 0, 1, 1, 1, 1]
+
+        A mask selects part of the sky. Directions outside it have the index -1:
+
+        >>> north = ds.Healpix(4, pixels=np.flatnonzero(sky.lat > 0))
+        >>> north.size, north.nearest(np.array([[0.0, 0.0, -1.0]])).tolist()
+        (88, [-1])
     """
 
     nside: int
@@ -35,37 +51,45 @@ class Healpix(Sampling):
     def __init__(self, nside: int, nest: bool = True, pixels: ArrayLike | None = None) -> None:
         nside = whole_number("nside", nside, 1, MAX_NSIDE)
         if not isinstance(nest, bool | np.bool_):
-            raise ValueError(f"Expected `nest` to be True or False. Received {nest!r}.")
+            raise ValueError(f"`nest` must be True or False, not {nest!r}.")
         if nest and nside & (nside - 1):
             raise ValueError(
-                f"Expected `nside` to be a power of 2 for NESTED pixels. Received {nside}."
+                f"NESTED pixels need an `nside` that is a power of 2, not {nside}. For RING "
+                "pixels, pass nest=False."
             )
         subset = None if pixels is None else _checked_pixels(pixels, 12 * nside**2)
         size = 12 * nside**2 if subset is None else len(subset)
         if size > MAX_PIXELS:
             raise ValueError(
-                f"Expected at most {MAX_PIXELS} pixels, a whole sky at nside=8192. Received "
-                f"nside={nside} with {size}. Lower the resolution or pass `pixels`."
+                f"A sampling can have at most {MAX_PIXELS} pixels, a whole sky at nside=8192, but "
+                f"this one has {size} at nside={nside}. Lower the resolution or pass `pixels`."
             )
         vars(self).update(nside=nside, nest=bool(nest), size=size, _subset=subset)
 
     @property
     def pixels(self) -> np.ndarray:
-        """The HEALPix number of each pixel."""
+        """The HEALPix number of each pixel, `(size,)`."""
         return np.arange(self.size) if self._subset is None else self._subset
 
     @property
     def is_whole_sky(self) -> bool:
-        """Whether it has every pixel, in the order of their numbers."""
+        """Whether the sampling has every pixel of the sky, in increasing order."""
         return self._subset is None
 
     def index_in(self, other: Healpix) -> np.ndarray:
-        """Where each pixel stands in `other`, of the same nside; -1 for those that it lacks."""
+        """Return each pixel's index in `other`, or -1 where `other` lacks that pixel.
+
+        The result is `(size,)`. The two samplings must have the same nside, but any ordering.
+        """
         if other.nside != self.nside:
-            raise ValueError(f"Expected a sampling of nside={self.nside}. Received {other}.")
+            raise ValueError(
+                f"Cannot match the pixels of nside={self.nside} with those of {other}. Resample "
+                "one of the maps, so that both have the same nside."
+            )
         numbers = self.pixels
         if other.nest != self.nest:
-            numbers = (healpy.ring2nest if other.nest else healpy.nest2ring)(self.nside, numbers)
+            renumber = healpy.ring2nest if other.nest else healpy.nest2ring
+            numbers = renumber(self.nside, numbers)
         return other._index(numbers)
 
     def __repr__(self) -> str:
@@ -92,7 +116,9 @@ class Healpix(Sampling):
         if self.nside == 1:
             raise self._too_coarse()
         if self.nside & (self.nside - 1):
-            raise ValueError(f"Expected `nside` to be a power of 2 for pooling. Received {self}.")
+            raise ValueError(
+                f"Cannot pool {self}: `nside` must be a power of 2. Resample the maps first."
+            )
         if self.nest:
             numbers = self.pixels // 4
         else:
@@ -111,21 +137,22 @@ class Healpix(Sampling):
         return np.argsort(self.pixels)
 
     def _index(self, numbers: np.ndarray) -> np.ndarray:
-        """Where HEALPix numbers stand in this sampling; -1 for those that it lacks."""
+        """Return the index of each HEALPix number in this sampling, or -1 if it is absent."""
         if self._subset is None:
             return numbers
-        place = np.searchsorted(self._subset, numbers, sorter=self._sorter)
-        index = self._sorter[np.minimum(place, self.size - 1)]
+        rank = np.searchsorted(self._subset, numbers, sorter=self._sorter)
+        index = self._sorter[np.minimum(rank, self.size - 1)]
         return np.where(self._subset[index] == numbers, index, -1)
 
     def near_edge(self, depth: int) -> np.ndarray:
-        """Which pixels lie within `depth` steps of a pixel that the sampling lacks."""
+        """Return a mask `(size,)` of the pixels within `depth` steps of a partial sky's edge."""
         near = np.zeros(self.size, bool)
         if self._subset is not None:
             adjacent = healpy.get_all_neighbours(self.nside, self._subset, nest=self.nest)
             # healpy gives -1 at the corners where only seven pixels adjoin.
             index = self._index(np.where(adjacent < 0, self._subset, adjacent))
             for _ in range(depth):
+                # An absent neighbour has the index -1, which selects the appended True.
                 near |= np.append(near, True)[index].any(axis=0)
         return near
 
@@ -151,7 +178,7 @@ class Healpix(Sampling):
         return f"nside={nside}" if size == 12 * nside**2 else None
 
     def _arguments(self) -> dict[str, Any]:
-        # Steps between pixel numbers compress to almost nothing.
+        # The differences between pixel numbers compress to almost nothing.
         steps = None if self._subset is None else pack(np.diff(self._subset, prepend=0), "<i8")
         return {"nside": self.nside, "nest": self.nest, "pixels": steps}
 
@@ -161,23 +188,24 @@ class Healpix(Sampling):
         return cls(**arguments, pixels=None if steps is None else unpack(steps, "<i8").cumsum())
 
 
-def _checked_pixels(pixels: ArrayLike, whole_sky: int) -> np.ndarray | None:
-    """The pixel numbers as an array, or None if they are the whole sky in order."""
+def _checked_pixels(pixels: ArrayLike, whole_sky_size: int) -> np.ndarray | None:
+    """Validate pixel numbers. Return them as an array, or None for the whole sky in order."""
     numbers = np.array(pixels)
     if numbers.ndim != 1 or not numbers.size or numbers.dtype.kind not in "iu":
         raise ValueError(
-            f"Expected `pixels` to be a non-empty list of pixel numbers. Received {numbers.dtype} "
-            f"values of shape {numbers.shape}. For a mask, pass np.flatnonzero(mask)."
+            f"`pixels` must be a non-empty list of pixel numbers, not {numbers.dtype} values of "
+            f"shape {numbers.shape}. For a mask, pass np.flatnonzero(mask)."
         )
     numbers = numbers.astype(np.int64, copy=False)
     ordered = np.sort(numbers)
-    if ordered[0] < 0 or ordered[-1] >= whole_sky:
+    if ordered[0] < 0 or ordered[-1] >= whole_sky_size:
         raise ValueError(
-            f"Expected pixel numbers from 0 to {whole_sky - 1} at this nside. "
-            f"Received {ordered[0]} to {ordered[-1]}."
+            f"`pixels` runs from {ordered[0]} to {ordered[-1]}, but pixel numbers at this nside "
+            f"run from 0 to {whole_sky_size - 1}. Check `nside`."
         )
-    if (repeated := ordered[1:][np.diff(ordered) == 0]).size:
-        raise ValueError(f"Expected each pixel once. Received pixel {repeated[0]} twice.")
-    if len(numbers) == whole_sky and np.array_equal(numbers, ordered):
+    repeated = ordered[1:][np.diff(ordered) == 0]
+    if repeated.size:
+        raise ValueError(f"`pixels` lists pixel {repeated[0]} twice. List each pixel once.")
+    if len(numbers) == whole_sky_size and np.array_equal(numbers, ordered):
         return None
     return read_only(numbers)

@@ -1,4 +1,4 @@
-"""Grids of rows and columns: with latitudes of their own, or equiangular."""
+"""Latitude-longitude grids: with any coordinates, or equiangular."""
 
 from __future__ import annotations
 
@@ -18,16 +18,30 @@ from deepsphere_tf.samplings._packing import pack, unpack
 
 
 class LatLon(Sampling):
-    """A grid with latitudes and longitudes of its own, global or regional, poles included.
+    """A latitude-longitude grid with any coordinates. It may be regional, or include the poles.
 
     Pixels run row by row in the order given, so `field.reshape(-1, channels)` is a map.
 
     Args:
-        lat: Of the rows, rising or falling.
-        lon: Of the columns, eastwards from any longitude.
-        lat_bounds: The `len(lat) + 1` edges of the rows. By default they lie half way, and reach
-            a pole that is within a step. On a Gaussian grid, they give the weights of its rule.
-        lon_bounds: Likewise. A grid goes around the globe if they span 360 degrees.
+        lat: The rows' latitudes in degrees, `(nlat,)`, rising or falling.
+        lon: The columns' longitudes in degrees, `(nlon,)`, eastwards from any longitude.
+        lat_bounds: The edges of the rows in degrees, `(nlat + 1,)`. By default they lie half way
+            between rows, and extend to a pole that is within one step. On a Gaussian grid, the
+            default makes the areas proportional to the weights of Gaussian quadrature.
+        lon_bounds: The edges of the columns in degrees, `(nlon + 1,)`, by default half way between
+            them. The grid wraps around the globe if they span 360 degrees.
+
+    Examples:
+        A regional grid of two rows and three columns:
+
+        >>> grid = ds.LatLon(lat=[50, 40], lon=[10, 20, 30])
+        >>> grid.lat_bounds.tolist()
+        [55.0, 45.0, 35.0]
+
+        40 N 20 E is in the second row and the second column. The equator is outside the grid:
+
+        >>> grid.nearest(ds.Points([40, 0], [20, 20]).xyz).tolist()
+        [4, -1]
     """
 
     nlat: int
@@ -46,28 +60,35 @@ class LatLon(Sampling):
     ) -> None:
         lat, lon = _axes.checked("lat", lat, 90), _axes.checked("lon", lon, 720)
         if abs(np.sign(np.diff(lat)).sum()) < len(lat) - 1:
-            raise ValueError("Expected `lat` to rise or to fall throughout. Sort the rows.")
-        lines = _axes.eastwards(lon)
-        if (np.diff(lines) == 0).any() or np.ptp(lines) > 360 - _axes.ROUNDING:
             raise ValueError(
-                f"Expected `lon` to run eastwards, less than once around. Received {lon[0]:g}, "
-                f"{lon[1]:g} ... {lon[-1]:g}. Reorder them, and drop one that repeats another."
+                "`lat` has to rise or to fall from each row to the next. Sort the rows, and drop "
+                "any that repeats another."
+            )
+        unwrapped_lon = _axes.eastwards(lon)
+        if (np.diff(unwrapped_lon) == 0).any() or np.ptp(unwrapped_lon) > 360 - _axes.ROUNDING:
+            raise ValueError(
+                f"`lon` must run eastwards, less than once around the globe, but it is {lon[0]:g}, "
+                f"{lon[1]:g} ... {lon[-1]:g}. Reorder the columns, and drop any that repeats "
+                "another."
             )
         bounds = {
             "lat_bounds": _axes.lat_bounds(lat)
             if lat_bounds is None
             else _axes.around("lat", lat, lat_bounds, 90),
-            "lon_bounds": _axes.lon_bounds(lines)
+            "lon_bounds": _axes.lon_bounds(unwrapped_lon)
             if lon_bounds is None
-            else _axes.around("lon", lines, lon_bounds, 1440),
+            else _axes.around("lon", unwrapped_lon, lon_bounds, 1440),
         }
         arrays = {"latitudes": lat, "longitudes": lon, **bounds}
-        vars(self).update({name: read_only(own) for name, own in arrays.items()})
+        vars(self).update({name: read_only(array) for name, array in arrays.items()})
         vars(self).update(nlat=len(lat), nlon=len(lon), size=len(lat) * len(lon))
 
     @staticmethod
     def gaussian(nlat: int, nlon: int | None = None) -> LatLon:
-        """The regular Gaussian grid of spectral models, from the north and from longitude 0."""
+        """Return the regular Gaussian grid of spectral models, with `2 * nlat` columns by default.
+
+        Rows run from north to south, and columns eastwards from longitude 0.
+        """
         nlat = whole_number("nlat", nlat, 2, MAX_SIDE)
         nlon = whole_number("nlon", 2 * nlat if nlon is None else nlon, 2, MAX_SIDE)
         lat = -np.degrees(np.arcsin(roots_legendre(nlat)[0]))
@@ -85,15 +106,17 @@ class LatLon(Sampling):
         }
 
     def grid_edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel paired with the next in its row and in its column."""
+        """Return the start and end pixels of the edges along the grid's rows and columns."""
         grid = np.arange(self.size).reshape(self.nlat, self.nlon)
-        joined = slice(None if self._wraps else -1)
-        starts = np.concatenate([grid[:, joined], grid[:-1]], axis=None)
-        ends = np.concatenate([np.roll(grid, -1, axis=1)[:, joined], grid[1:]], axis=None)
+        with_eastern_neighbour = slice(None) if self._wraps else slice(-1)
+        starts = np.concatenate([grid[:, with_eastern_neighbour], grid[:-1]], axis=None)
+        ends = np.concatenate(
+            [np.roll(grid, -1, axis=1)[:, with_eastern_neighbour], grid[1:]], axis=None
+        )
         return starts[starts != ends], ends[starts != ends]
 
     def cell_centres(self) -> np.ndarray:
-        """The cells at a pole are slices of its cap."""
+        """Return `xyz`, with each pixel at a pole moved to the middle of its slice of the cap."""
         at_pole = abs(self.latitudes) == 90
         if not at_pole.any():
             return self.xyz
@@ -102,6 +125,7 @@ class LatLon(Sampling):
 
     @property
     def _wraps(self) -> bool:
+        """Whether the grid goes all the way around the globe."""
         return np.ptp(self.lon_bounds) > 360 - _axes.ROUNDING
 
     def _positions(self) -> np.ndarray:
@@ -125,19 +149,26 @@ class LatLon(Sampling):
         return quartered(self.nlat, self.nlon)[1]
 
     def _on_grid(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Latitudes, longitudes from the western edge on, and whether the grid reaches there."""
-        (lat, lon), west, edges = to_lat_lon(xyz), self.lon_bounds[0], self.lat_bounds
+        """Return the latitudes and longitudes of unit vectors, and whether the grid covers them.
+
+        Longitudes lie within 360 degrees east of the grid's western edge.
+        """
+        lat, lon = to_lat_lon(xyz)
+        west = self.lon_bounds[0]
         lon = (lon - west) % 360 + west
-        between = (edges.min() <= lat) & (lat <= edges.max())
-        return lat, lon, between & (self._wraps | (lon <= self.lon_bounds[-1]))
+        within_rows = (self.lat_bounds.min() <= lat) & (lat <= self.lat_bounds.max())
+        return lat, lon, within_rows & (self._wraps | (lon <= self.lon_bounds[-1]))
 
     def _cell_coordinates(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The row and the column, with fractions, and whether the grid reaches there."""
+        """Return each unit vector's fractional row and column, and whether the grid covers it."""
         lat, lon, inside = self._on_grid(xyz)
-        rising, lines = np.argsort(self.latitudes), _axes.eastwards(self.longitudes)
+        rising = np.argsort(self.latitudes)
+        longitudes, columns = _axes.eastwards(self.longitudes), np.arange(self.nlon)
         if self._wraps:
-            lines = np.r_[lines[-1] - 360, lines, lines[0] + 360]
-        column = np.interp(lon, lines, np.arange(len(lines)) - self._wraps)
+            # Repeat a column on each side, to interpolate across the seam.
+            longitudes = np.r_[longitudes[-1] - 360, longitudes, longitudes[0] + 360]
+            columns = np.arange(-1, self.nlon + 1)
+        column = np.interp(lon, longitudes, columns)
         return np.interp(lat, self.latitudes[rising], rising), column, inside
 
     def _nearest(self, xyz: np.ndarray) -> np.ndarray:
@@ -155,7 +186,7 @@ class LatLon(Sampling):
     def _arguments(self) -> dict[str, Any]:
         arrays = {"lat": self.latitudes, "lon": self.longitudes}
         arrays |= {"lat_bounds": self.lat_bounds, "lon_bounds": self.lon_bounds}
-        return {name: pack(own, "<f8") for name, own in arrays.items()}
+        return {name: pack(array, "<f8") for name, array in arrays.items()}
 
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
@@ -163,10 +194,25 @@ class LatLon(Sampling):
 
 
 class Equiangular(LatLon):
-    """The centres of `nlat` by `nlon` cells of equal angular size.
+    """A global grid of `nlat` by `nlon` cells of equal angular size, as in a panorama.
 
     Pixels run row by row from north to south, and eastwards from longitude 0 within a row,
-    so `image.reshape(nlat * nlon, channels)` is a map. No pixel lies on a pole.
+    so `image.reshape(nlat * nlon, channels)` is a map. Each pixel lies at the centre of its cell,
+    so none is on a pole.
+
+    Args:
+        nlat: The number of rows.
+        nlon: The number of columns.
+
+    Examples:
+        >>> grid = ds.Equiangular(nlat=3, nlon=4)
+        >>> grid.latitudes.tolist(), grid.longitudes.tolist()
+        ([60.0, 0.0, -60.0], [45.0, 135.0, 225.0, 315.0])
+
+        Cells shrink towards the poles. These are the rows' shares of the sphere:
+
+        >>> (grid.areas.reshape(3, 4).sum(axis=1) / (4 * np.pi)).round(2).tolist()
+        [0.25, 0.5, 0.25]
     """
 
     def __init__(self, nlat: int, nlon: int) -> None:

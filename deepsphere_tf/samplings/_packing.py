@@ -10,12 +10,15 @@ _MAX_BYTES = 2**32
 
 
 def pack(values: ArrayLike, dtype: str) -> str:
-    """Encode a flat array without loss. `dtype` names a byte order, as in "<f8"."""
+    """Compress a flat array losslessly into base64 text.
+
+    `dtype` must state its byte order, as "<f8" does.
+    """
     return base64.b64encode(zlib.compress(np.asarray(values, dtype).tobytes())).decode("ascii")
 
 
 def unpack(text: str, dtype: str) -> np.ndarray:
-    """Invert `pack`."""
+    """Decode the text from `pack` into a flat array."""
     stream = zlib.decompressobj()
     raw = stream.decompress(base64.b64decode(text), _MAX_BYTES)
     if not stream.eof:

@@ -14,29 +14,44 @@ from deepsphere_tf.samplings._packing import pack, unpack
 
 
 class Points(Sampling):
-    """Any positions, in degrees. Several points may share a position.
+    """Arbitrary positions, such as weather stations. Several points may share a position.
 
     Pooling joins clusters of four nearby points. A point's area is its Voronoi cell, shared
     among the points at that position.
+
+    Args:
+        lat: Latitudes in degrees north, `(size,)`.
+        lon: Longitudes in degrees east, `(size,)`, from -360 to 360.
+
+    Examples:
+        Of London, Tokyo and Lima, the first is the nearest to Paris:
+
+        >>> cities = ds.Points(lat=[51.5, 35.7, -12.0], lon=[-0.1, 139.7, -77.0])
+        >>> paris = ds.Points([48.9], [2.4])
+        >>> cities.nearest(paris.xyz).tolist()
+        [0]
     """
 
     def __init__(self, lat: ArrayLike, lon: ArrayLike) -> None:
         lat, lon = np.array(lat, np.float64), np.array(lon, np.float64)
         if lat.ndim != 1 or lat.shape != lon.shape or not lat.size:
             raise ValueError(
-                "Expected `lat` and `lon` to be non-empty flat lists of one length. "
-                f"Received shapes {lat.shape} and {lon.shape}."
+                "`lat` and `lon` must be flat, non-empty lists of one length, but their shapes "
+                f"are {lat.shape} and {lon.shape}."
             )
-        if (wrong := np.flatnonzero(~(abs(lat) <= 90))).size:
+        # The comparisons are negated so that NaN is invalid too.
+        invalid = np.flatnonzero(~(abs(lat) <= 90))
+        if invalid.size:
             raise ValueError(
-                f"Expected latitudes from -90 to 90 degrees. Received {lat[wrong[0]]} at index "
-                f"{wrong[0]}. Check that `lat` and `lon` are not swapped, and that `lat` is "
+                f"Expected latitudes from -90 to 90 degrees. Received {lat[invalid[0]]} at index "
+                f"{invalid[0]}. Check that `lat` and `lon` are not swapped, and that `lat` is "
                 "not a colatitude."
             )
-        if (wrong := np.flatnonzero(~(abs(lon) <= 360))).size:
+        invalid = np.flatnonzero(~(abs(lon) <= 360))
+        if invalid.size:
             raise ValueError(
-                f"Expected longitudes from -360 to 360 degrees. Received {lon[wrong[0]]} at "
-                f"index {wrong[0]}. Drop the points that have no position."
+                f"Expected longitudes from -360 to 360 degrees. Received {lon[invalid[0]]} at "
+                f"index {invalid[0]}. Drop the points that have no position."
             )
         vars(self).update(lat=read_only(lat), lon=read_only(lon), size=len(lat))
 
@@ -47,19 +62,20 @@ class Points(Sampling):
         return to_xyz(self.lat, self.lon)
 
     def _areas(self) -> np.ndarray:
-        # Closer than about 6 m is one position: a Voronoi diagram needs distinct generators.
-        positions, which, count = np.unique(
+        # A Voronoi diagram needs distinct positions, so merge those within about 6 m on Earth.
+        positions, position_of_point, counts = np.unique(
             np.round(self.xyz, 6), axis=0, return_inverse=True, return_counts=True
         )
         positions = unit(positions)
         if np.linalg.matrix_rank(positions - positions[0], tol=1e-5) < 3:
-            cells = np.full(len(positions), 4 * np.pi / len(positions))
+            # SciPy has no Voronoi diagram for points in one plane: share the sphere equally.
+            cell_areas = np.full(len(positions), 4 * np.pi / len(positions))
         else:
-            cells = SphericalVoronoi(positions, threshold=1e-9).calculate_areas()
+            cell_areas = SphericalVoronoi(positions, threshold=1e-9).calculate_areas()
             # The outermost points of a regional network must not claim the rest of the globe.
-            reach = KDTree(positions).query(positions, [3])[0].max()
-            cells = np.minimum(cells, np.pi * reach**2)
-        return (cells / count)[which.ravel()]
+            max_radius = KDTree(positions).query(positions, [3])[0].max()
+            cell_areas = np.minimum(cell_areas, np.pi * max_radius**2)
+        return (cell_areas / counts)[position_of_point.ravel()]
 
     def _coarsen(self) -> tuple[Points, np.ndarray]:
         if self.size == 1:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
+import functools
 import hashlib
 import itertools
 import json
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import tensorflow as tf
 import tensorflow_datasets as tfds
 from google.protobuf import json_format
 
@@ -62,11 +65,25 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         version: As in TFDS.
         file_format: As in TFDS.
         **options: Fields of the configuration. Each choice is stored under its own name.
+
+    Examples:
+        >>> class Squares(ds.tasks.Builder):
+        ...     def _info(self):
+        ...         return self.make_info({"number": np.int64})
+        ...     def _split_generators(self, dl_manager):
+        ...         sizes = {"train": 6, "validation": 2, "test": 2}
+        ...         return {name: self._generate_examples(size) for name, size in sizes.items()}
+        ...     def _generate_examples(self, size):
+        ...         return ((n, {"number": n * n}) for n in range(size))
+        >>> data = ds.tasks.prepared(Squares())
+        >>> sorted(int(example["number"]) for example in data.as_dataset("train"))
+        [0, 1, 4, 9, 16, 25]
     """
 
     VERSION = tfds.core.Version("1.0.0")
 
     _arguments: tuple[tuple, dict[str, Any]]
+    _selection: Mapping[str, Mapping[str, np.ndarray]] = {}
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
@@ -85,7 +102,9 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         **options: Any,
     ) -> None:
         if source is not None and not Path(source).exists():
-            raise FileNotFoundError(f"{source}: no such file or folder.")
+            raise FileNotFoundError(
+                f"{source}: no such file or folder. If it has moved, name it with --source."
+            )
         self.source = None if source is None else Path(source).resolve()
         self._beam = beam
         base = self._base_config(config)
@@ -138,15 +157,15 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         return type(self)(*args, **kwargs)
 
     def identity(self) -> dict[str, Any]:
-        """What sets this data apart from the configuration's, and so gives it its own folder."""
+        """Return what sets this data apart from its configuration, and so names its folder."""
         return self.options
 
     def source_files(self, source: Path) -> list[Path]:
-        """The files and folders that are read for a source. A change in them is noticed."""
+        """Return the files and folders that are read for a source. A change in them is noticed."""
         return [source]
 
     def examples_of(self, make: Callable[[T], Examples], items: Sequence[T]) -> Any:
-        """The examples that `make` gives for each item, from all cores or as a Beam transform."""
+        """Return the examples that `make` gives for each item, made on all cores or by Beam."""
         if self._beam:
             beam = optional_module("apache_beam", "beam")
             return beam.Create(items) | beam.FlatMap(make)
@@ -154,7 +173,7 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         return itertools.chain.from_iterable(made)
 
     def make_info(self, features: dict[str, Any], **kwargs: Any) -> tfds.core.DatasetInfo:
-        """For `_info`. In a package, a `README.md` and a `CITATIONS.bib` are taken in."""
+        """Return the result of `_info`, with a package's `README.md` and `CITATIONS.bib`."""
         # TFDS cannot look beside a lone module, a script or a notebook.
         if "." in type(self).__module__:
             texts = self.get_metadata()
@@ -167,7 +186,7 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         )
 
     def source_path(self, dl_manager: tfds.download.DownloadManager) -> Path:
-        """The given source, or else the manual folder."""
+        """Return the path that `--source` gave, or else TFDS's folder for manual downloads."""
         if self.source is not None:
             return self.source
         try:
@@ -179,6 +198,39 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
             ) from None
         self.metadata["manual_dir"] = str(manual.resolve())
         return manual
+
+    def _in_order(self, split: str, decoders: Any) -> tf.data.Dataset:
+        """Return all examples of a split, in an order that is always the same."""
+        reading = tfds.ReadConfig(try_autocache=False, skip_prefetch=True)
+        return super()._as_dataset(split, decoders, reading, shuffle_files=False)
+
+    @contextlib.contextmanager
+    def selecting(self, selection: Mapping[str, Mapping[str, np.ndarray]]) -> Iterator[None]:
+        """Within the block, let some splits hold only chosen examples.
+
+        `selection` gives, for each such split, a mask over the examples of each split to draw from.
+        """
+        self._selection = selection
+        try:
+            yield
+        finally:
+            self._selection = {}
+
+    def _as_dataset(
+        self, split: Any, decoders: Any, read_config: Any, shuffle_files: bool
+    ) -> tf.data.Dataset:
+        if not (isinstance(split, str) and split in self._selection):
+            return super()._as_dataset(split, decoders, read_config, shuffle_files)
+        parts = [
+            tf.data.Dataset.zip(
+                self._in_order(name, decoders), tf.data.Dataset.from_tensor_slices(mask)
+            )
+            .filter(lambda _, is_chosen: is_chosen)
+            .map(lambda example, _: example)
+            .apply(tf.data.experimental.assert_cardinality(int(mask.sum())))
+            for name, mask in self._selection[split].items()
+        ]
+        return functools.reduce(tf.data.Dataset.concatenate, parts)
 
     def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
         # Listed first, so that a file that changes meanwhile counts as changed.
@@ -213,7 +265,8 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
             if self.source and certain:
                 raise ValueError(
                     f"{stale}. Add --rebuild to prepare it again (in Python, call the builder's "
-                    "rebuilt()), choose another --data-dir, or leave the source out to use it."
+                    "rebuilt()), or choose another --data-dir."
+                    + ("" if "source" in self.identity() else " Leave the source out to use it.")
                 )
             say(f"Warning: {stale}. Add --rebuild to prepare it again.")
 
@@ -228,7 +281,7 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         fields = dataclasses.fields(base) if base else ()
         known = [field.name for field in fields if field.name not in generic]
         if options and not known:
-            raise ValueError(f"Expected no options for {self.name}. Received {', '.join(options)}.")
+            raise ValueError(f"{self.name} has no options, but got {', '.join(options)}.")
         for name, value in options.items():
             usual = getattr(base, one_of(f"an option of {self.name}", name, known))
             # 0 and 1 may stand for booleans, and 20180801 for a date.
@@ -237,9 +290,11 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
                 whole and (isinstance(usual, str) or (type(usual) is bool and value in (0, 1)))
             ):
                 field_value(type(base), name, value)
-        return {name: own for name, own in sorted(options.items()) if own != getattr(base, name)}
+        return {
+            name: value for name, value in sorted(options.items()) if value != getattr(base, name)
+        }
 
 
 def array(shape: tuple[int | None, ...], dtype: type = np.float32) -> tfds.features.Tensor:
-    """A feature stored as raw bytes, which is many times faster to write than a list."""
+    """Return a feature stored as raw bytes, which is many times faster to write than a list."""
     return tfds.features.Tensor(shape=shape, dtype=dtype, encoding=tfds.features.Encoding.BYTES)

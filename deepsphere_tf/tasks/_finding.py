@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import importlib
 import inspect
 import io
@@ -10,19 +11,21 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from importlib.metadata import EntryPoint
+from pathlib import Path
 from typing import Any
 
 import tensorflow_datasets as tfds
 
 from deepsphere_tf import _recipes
 from deepsphere_tf._recipes import DATASET_GROUP, TASK_GROUP, Recipe
-from deepsphere_tf._support import one_of, say
+from deepsphere_tf._support import StrPath, one_of, say
+from deepsphere_tf.tasks import _claiming
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._task import Task
 
 
 def first_recipe(task: str | type[Task], preset: str | None) -> tuple[Recipe, dict[str, Any]]:
-    """The recipe of a preset and the settings that it names, for a model's name or a class."""
+    """Return the recipe of a model's or a class's preset, and the settings that it names."""
     if isinstance(task, str):
         name = one_of("the model", task, _recipes.model_names())
         if name in _recipes.presets():
@@ -33,15 +36,17 @@ def first_recipe(task: str | type[Task], preset: str | None) -> tuple[Recipe, di
         name, kind = tfds.core.naming.camelcase_to_snakecase(task.__name__), task
     else:
         raise TypeError(f"Expected a model's name or a subclass of Task. Received {task!r}.")
-    presets = {key: {"dataset": kind.dataset or name, **own} for key, own in kind.presets.items()}
+    presets = {key: {"dataset": kind.dataset or name, **kind.presets[key]} for key in kind.presets}
     recipe = _recipes.from_preset(name, _identity(kind), presets, preset)
     return recipe, presets[recipe.preset]
 
 
 def task_of(recipe: Recipe) -> Task:
-    """The task that a recipe names. A stored name never imports a module of its own choice."""
+    """Return the task that a recipe names. A stored name cannot make it import a module."""
     if ":" not in recipe.task:
-        known = {own["task"] for model in _recipes.presets().values() for own in model.values()}
+        known = {
+            preset["task"] for model in _recipes.presets().values() for preset in model.values()
+        }
         folder, name = one_of("the task", recipe.task, sorted(known)).split(".")
         return getattr(importlib.import_module(f"deepsphere_tf.models.{folder}"), name)(recipe)
     for entry in _recipes.installed(TASK_GROUP).values():
@@ -57,15 +62,49 @@ def task_of(recipe: Recipe) -> Task:
 
 
 def builder(name: str, options: Mapping[str, Any] | None = None, **places: Any) -> Builder:
-    """The builder for `dataset` or `dataset/configuration`, with a user's options."""
+    """Return the builder for `dataset` or `dataset/configuration`, with a user's options."""
     dataset, _, config = name.partition("/")
     if taken := sorted(inspect.signature(Builder.__init__).parameters.keys() & (options or {})):
-        raise ValueError(f"Expected options of {dataset}. Received {taken[0]!r}, which is none.")
+        raise ValueError(f"{taken[0]!r} is not an option of {dataset}. See its README for them.")
     return _builder_class(dataset)(config=config or None, **places, **options or {})
 
 
+def with_data(recipe: Recipe, data: Builder | None) -> Recipe:
+    """Return the recipe with the name of a given builder, so that `evaluate` can make it again."""
+    if data is None:
+        return recipe
+    if not isinstance(data, Builder):
+        raise TypeError(f"`data` must be an instance of ds.tasks.Builder. Received {data!r}.")
+    return dataclasses.replace(recipe, dataset=data.dataset, data=data.options)
+
+
+def builder_for(
+    task: Task,
+    data: Builder | None,
+    source: StrPath | None,
+    data_dir: StrPath | None,
+    run: Path | None,
+    rebuild: bool = False,
+    scoring: bool = True,
+) -> Builder:
+    """Return `data`, or else the builder with which to score or to resume a `run`, or start one."""
+    if data is not None:
+        if source is not None or data_dir is not None:
+            raise ValueError("With `data`, give `source` and `data_dir` to the builder itself.")
+        return data
+    recipe = task.recipe
+    places = {"data_dir": data_dir, **task.builder_arguments(source, run if scoring else None)}
+    data = builder(recipe.dataset, recipe.data, **places)
+    if not (run and task.earlier_data_options and _claiming.is_of_first_version(run)):
+        return data
+    # The run's own splits are in the data that its version prepared, and must else be made again.
+    as_earlier = builder(recipe.dataset, {**task.earlier_data_options, **recipe.data}, **places)
+    is_intact = data.is_prepared() and not rebuild and _claiming.is_own_data(run, data)
+    return data if is_intact and not as_earlier.is_prepared() else as_earlier
+
+
 def prepared(data: Builder, wait: bool = False, rebuild: bool = False) -> Builder:
-    """The builder with its data on disk. With `wait`, another process is to prepare it."""
+    """Return the builder with its data on disk. With `wait`, another process prepares it."""
     if wait and not data.is_prepared():
         say(f"Waiting for the chief to prepare {data.data_dir}, which all workers must see.")
         while not data.is_prepared():
@@ -112,7 +151,7 @@ def _loaded(entry: EntryPoint, base: type) -> Any:
 
 
 def _descendants(base: Any) -> Iterator[Any]:
-    """Oldest first, so that a class that a notebook defines again replaces the earlier one."""
+    """Yield all subclasses, oldest first, so that one that a notebook defines again prevails."""
     for kind in base.__subclasses__():
         yield kind
         yield from _descendants(kind)

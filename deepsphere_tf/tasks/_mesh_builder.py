@@ -20,7 +20,7 @@ from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.samplings import Equiangular, Healpix, Sampling
 from deepsphere_tf.tasks._builder import Builder, Examples, array
 from deepsphere_tf.tasks._mesh_views import (
-    Job,
+    MeshFile,
     Shape,
     Views,
     copy_groups,
@@ -55,6 +55,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
 
     @property
     def of_clouds(self) -> bool:
+        """Whether the examples are points, and not projected maps."""
         return not isinstance(self.builder_config, MeshConfig)
 
     @property
@@ -66,7 +67,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
 
     @abc.abstractmethod
     def _meshes(self, source: Path, skipped: Skipped) -> Iterator[tuple[Shape, archives.Member]]:
-        """Each mesh file with its labels. Every other file goes to `skipped`."""
+        """Yield each mesh file with its labels. Every other file goes to `skipped`."""
 
     def _info(self) -> tfds.core.DatasetInfo:
         name, shape = ("points", (None, 3)) if self.of_clouds else ("maps", (self.sampling.size, 6))
@@ -88,10 +89,10 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         config, source = self.builder_config, self.source_path(dl_manager)
         with Skipped() as skipped:
             shapes, fingerprints = self._parse_all(source, skipped)
-            splits = self._without_crossing_copies(shapes, copy_groups(fingerprints), skipped)
+            splits = self._split_with_copies_together(shapes, copy_groups(fingerprints), skipped)
         self.metadata["skipped"] = skipped.by_reason
         self.info.features["label"].names = self._classes(shapes)
-        if empty := [name for name, own in splits.items() if not own]:
+        if empty := [name for name, members in splits.items() if not members]:
             raise ValueError(
                 f"{source}: expected readable meshes for the {empty[0]} split. Found none. "
                 "Whatever lies below a test folder, at any depth, is for testing."
@@ -100,17 +101,19 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             say(f"These classes have no mesh to train on: {', '.join(sorted(untrained))}.")
         if self.of_clouds:
             return {
-                name: self._generate_examples(stored_cloud, own) for name, own in splits.items()
+                name: self._generate_examples(stored_cloud, members)
+                for name, members in splits.items()
             }
         plain = Views(self.sampling, rotate=config.rotate)
         count = whole_number("views", config.views, 1)
         augmented = Views(self.sampling, count, config.rotate, config.translation, config.stretch)
-        jobs = {
-            name: (augmented if name == "train" else plain, own) for name, own in splits.items()
+        work = {
+            name: (augmented if name == "train" else plain, members)
+            for name, members in splits.items()
         }
         if config.rotate:
-            jobs["test_unrotated"] = Views(self.sampling), splits["test"]
-        return {name: self._generate_examples(*job) for name, job in jobs.items()}
+            work["test_unrotated"] = Views(self.sampling), splits["test"]
+        return {name: self._generate_examples(*arguments) for name, arguments in work.items()}
 
     def _generate_examples(self, views: Callable[[Shape], Examples], shapes: list[Shape]) -> Any:
         return self.examples_of(views, shapes)
@@ -120,7 +123,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
 
     def _contents(
         self, source: Path, skipped: Skipped, skip: Callable[[str], None]
-    ) -> Iterator[Job]:
+    ) -> Iterator[MeshFile]:
         linked = set()
         for shape, member in self._meshes(source, skipped):
             try:
@@ -132,11 +135,14 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             yield dataclasses.replace(shape, origin=member.label), data, member.suffix, beside
         # A glTF file's buffers have been used after all.
         unused = {
-            why: [f for f in own if f not in linked] for why, own in skipped.by_reason.items()
+            reason: [file for file in files if file not in linked]
+            for reason, files in skipped.by_reason.items()
         }
-        skipped.by_reason = {why: own for why, own in unused.items() if own}
+        skipped.by_reason = {reason: files for reason, files in unused.items() if files}
 
-    def _jobs(self, source: Path, skipped: Skipped, skip: Callable[[str], None]) -> Iterator[Job]:
+    def _distinct_files(
+        self, source: Path, skipped: Skipped, skip: Callable[[str], None]
+    ) -> Iterator[MeshFile]:
         seen, ids = set(), collections.Counter[str]()
         for n, (shape, data, suffix, beside) in enumerate(self._contents(source, skipped, skip)):
             # An archive often lies beside its own unpacked folder.
@@ -159,9 +165,9 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             broken.append(problem)
             say(f"Skipped {problem}")
 
-        jobs = self._jobs(source, skipped, skip)
+        files = self._distinct_files(source, skipped, skip)
         shapes, fingerprints = [], []
-        results = ordered_map(parse_cloud if self.of_clouds else parse, jobs)
+        results = ordered_map(parse_cloud if self.of_clouds else parse, files)
         for shape, result in track(results, "Reading meshes"):
             if isinstance(result, str):
                 skip(result)
@@ -176,19 +182,19 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
             )
         return shapes, np.array(fingerprints)
 
-    def _without_crossing_copies(
+    def _split_with_copies_together(
         self, shapes: list[Shape], groups: np.ndarray, skipped: Skipped
     ) -> dict[str, list[Shape]]:
-        """Copies stay only in the last split that has one, which keeps the test split whole."""
+        """Keep copies only in the last split that has one, so that the test split stays whole."""
         splits: dict[str, list[Shape]] = {"train": [], "validation": [], "test": []}
         families = collections.defaultdict(list)
         for shape, group in zip(shapes, groups, strict=True):
             families[group].append(shape)
         kept, dropped = [], []
         for family in families.values():
-            home = max((shape.split for shape in family), key=list(splits).index)
-            kept.append([shape for shape in family if shape.split == home])
-            dropped += [shape for shape in family if shape.split != home]
+            last_split = max((shape.split for shape in family), key=list(splits).index)
+            kept.append([shape for shape in family if shape.split == last_split])
+            dropped += [shape for shape in family if shape.split != last_split]
         held_out = set()
         if not any(shape.split == "validation" for shape in shapes):
             names = [min(s.id for s in family) for family in kept if family[0].split == "train"]

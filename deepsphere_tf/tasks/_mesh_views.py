@@ -16,7 +16,7 @@ from deepsphere_tf.io import meshes
 from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks._builder import Examples
 
-_SAME_MESH = 2e-5  # Text files round coordinates to about six digits.
+_COPY_TOLERANCE = 2e-5  # Text files round coordinates to about six digits.
 _STORED_POINTS = 4 * meshes.POINTS
 
 
@@ -38,13 +38,13 @@ class Shape:
         return {"label": self.label, "sublabel": self.sublabel, "id": self.id}
 
 
-Job = tuple[Shape, bytes, str, dict[str, bytes]]
-"""A file's contents and ending, and the files that it links to."""
+MeshFile = tuple[Shape, bytes, str, dict[str, bytes]]
+"""A mesh's labels, its file's contents and ending, and the files that it links to."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Views:
-    """How a split sees each mesh."""
+    """Projects a mesh `count` times, each time rotated, shifted and stretched at random."""
 
     sampling: Sampling
     count: int = 1
@@ -55,8 +55,7 @@ class Views:
     def __call__(self, shape: Shape) -> Examples:
         with np.load(shape.parsed) as stored:
             projector = meshes.Projector((stored["vertices"].astype(np.float64), stored["faces"]))
-        # Seeded by the id, so that no view depends on which worker makes it, or when.
-        rng = np.random.default_rng(zlib.crc32(shape.id.encode()))
+        rng = view_generator(shape.id)
         examples: Examples = []
         for view in range(self.count):
             matrix = np.diag(np.exp(rng.uniform(-self.stretch, self.stretch, 3)))
@@ -68,27 +67,32 @@ class Views:
         return examples
 
 
-def parse(job: Job) -> tuple[Shape, np.ndarray | str]:
+def view_generator(name: str) -> np.random.Generator:
+    """Return the source of a mesh's random views, which no worker or order of work changes."""
+    return np.random.default_rng(zlib.crc32(name.encode()))
+
+
+def parse(file: MeshFile) -> tuple[Shape, np.ndarray | str]:
     """Store a file's mesh at `shape.parsed`. Return its fingerprint, or what is wrong with it."""
-    shape, data, suffix, beside = job
+    shape, data, suffix, beside = file
     try:
         mesh = meshes.parse_mesh(data, suffix, shape.origin, beside)
         vertices, shares = meshes.centred(mesh)
         vertices = vertices.astype(np.float32)
         meshes.Projector((vertices.astype(np.float64), mesh[1]))
     except (ValueError, RuntimeError) as error:
-        return shape, _naming(shape, error)
+        return shape, _error_with_file_name(shape, error)
     np.savez(shape.parsed, vertices=vertices, faces=mesh[1].astype(np.int32))
     return shape, _fingerprint(vertices[mesh[1]].astype(np.float64), shares)
 
 
-def parse_cloud(job: Job) -> tuple[Shape, np.ndarray | str]:
-    """As `parse`, for the points of a cloud or those drawn from a mesh."""
-    shape, data, suffix, beside = job
+def parse_cloud(file: MeshFile) -> tuple[Shape, np.ndarray | str]:
+    """Store and fingerprint the points of a cloud, or points drawn from a mesh, like `parse`."""
+    shape, data, suffix, beside = file
     try:
         vertices, faces = meshes.parse_shape(data, suffix, shape.origin, beside)
     except (ValueError, RuntimeError) as error:
-        return shape, _naming(shape, error)
+        return shape, _error_with_file_name(shape, error)
     if faces.size:
         vertices, shares = meshes.centred((vertices, faces))
         fingerprint = _fingerprint(vertices[faces], shares)
@@ -105,23 +109,24 @@ def parse_cloud(job: Job) -> tuple[Shape, np.ndarray | str]:
 
 
 def stored_cloud(shape: Shape) -> Examples:
+    """Return the one example of a cloud that `parse_cloud` has stored."""
     with np.load(shape.parsed) as stored:
         return [(shape.id, {"points": stored["points"], **shape.labels})]
 
 
-def _naming(shape: Shape, error: Exception) -> str:
+def _error_with_file_name(shape: Shape, error: Exception) -> str:
     return str(error) if shape.origin in str(error) else f"{shape.origin}: {error}"
 
 
 def copy_groups(fingerprints: np.ndarray) -> np.ndarray:
-    """A number for each mesh, which it shares with its copies and no others."""
-    pairs = KDTree(fingerprints).query_pairs(_SAME_MESH, p=np.inf, output_type="ndarray")
+    """Return a number for each mesh, which it shares with its copies and with no others."""
+    pairs = KDTree(fingerprints).query_pairs(_COPY_TOLERANCE, p=np.inf, output_type="ndarray")
     links = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), shape=(len(fingerprints),) * 2)
     return csgraph.connected_components(links, directed=False)[1]
 
 
 def _fingerprint(corners: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Moments of the surface, which ignore units, position, rotation and the order of the file."""
+    """Return moments of the surface, which ignore units, position, rotation and face order."""
     # A triangle's edge midpoints integrate quadratics exactly.
     points = ((corners + np.roll(corners, 1, axis=1)) / 2).reshape(-1, 3)
     weights = np.repeat(shares / 3, 3)

@@ -17,10 +17,18 @@ _SHUFFLE_BYTES = 2**30
 Pair = Callable[[dict[str, tf.Tensor], tf.Tensor, bool], tuple]
 
 
+def in_scoring_order(data: Builder, split: str) -> tf.data.Dataset:
+    """Return the examples of a split, in an order that is always the same."""
+    reading = tfds.ReadConfig(try_autocache=False, skip_prefetch=True)
+    return data.as_dataset(
+        one_of(f"the split of {data.name}", split, data.info.splits), read_config=reading
+    )
+
+
 def with_pairs(
     data: Builder, split: str, pair: Pair, run_seed: int, epoch: int | None
 ) -> tf.data.Dataset:
-    """Each example with its pair: shuffled and augmented for an `epoch`, or else the same."""
+    """Return each example with its pair: shuffled and augmented for an `epoch`, or else fixed."""
     size = data.info.splits[one_of(f"the split of {data.name}", split, data.info.splits)]
     training = epoch is not None
     # Noise for evaluation depends on the split alone.
@@ -37,16 +45,8 @@ def with_pairs(
     return examples.enumerate().map(with_pair, num_parallel_calls=os.cpu_count())
 
 
-def blended(inputs: tf.Tensor, targets: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:
-    """Each example of a batch with up to half of another, in its input and its target alike."""
-    share = tf.random.stateless_uniform(tf.shape(inputs)[:1], seed, maxval=0.5)
-    return [
-        x + tf.reshape(share, [-1] + [1] * (x.shape.rank - 1)) * (tf.roll(x, 1, axis=0) - x)
-        for x in (inputs, targets)
-    ]
-
-
 def batched(stream: tf.data.Dataset, size: int, training: bool) -> tf.data.Dataset:
+    """Group a stream into batches. Training drops the last one if it is short."""
     options = tf.data.Options()
     # The tuner sleeps ever longer, and the end of an epoch would wait for it to wake.
     options.autotune.enabled = False

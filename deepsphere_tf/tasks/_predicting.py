@@ -13,8 +13,9 @@ import pandas as pd
 from deepsphere_tf import _runs
 from deepsphere_tf._support import StrPath, one_of, say, write_text
 from deepsphere_tf.tasks._finding import task_of
-from deepsphere_tf.tasks._reports import as_text
+from deepsphere_tf.tasks._profile import Profile
 from deepsphere_tf.tasks._request import Request
+from deepsphere_tf.tasks._row_text import as_text
 from deepsphere_tf.tasks._task import Task
 
 _PICTURES = [".png", ".pdf", ".svg", ".jpg"]
@@ -33,27 +34,40 @@ def predict(
     Args:
         model: A name from `ds.models.names()`, or the folder of a run.
         inputs: The files.
-        output: A file for the answers: CSV, or what the model's card names.
+        output: A file for the predictions: CSV, or what the model's card names.
         plot: A file for a picture.
         **options: The task's own flags, such as `start="2020-03-01"`.
 
     Returns:
-        The answers. A file that cannot be read is named on standard error and has no row, and
-            `attrs["failed"]` says why.
+        The rows. The column `warnings` has a list of sentences, which is empty for an input like
+            the training data. A file that cannot be read is named on standard error and has no
+            row, and `attrs["failed"]` says why. `attrs["warnings"]` has the warnings about whole
+            files, which includes those that give no row.
 
     Raises:
         ValueError: If no file could be read.
+
+    Examples:
+        >>> corners = "v 0 0 0\\nv 1 0 0\\nv 0 1 0\\nv 0 0 1\\n"
+        >>> with open("tetrahedron.obj", "w") as file:
+        ...     _ = file.write(corners + "f 1 3 2\\nf 1 2 4\\nf 2 3 4\\nf 1 4 3\\n")
+        >>> rows = ds.tasks.predict("shapes_modelnet10", "tetrahedron.obj")
+        >>> list(rows.columns), len(rows)
+        (['input', 'label', 'probability', 'warnings'], 1)
     """
-    task, request, rows = _answers(model, inputs, output, plot, options)
+    task, request, rows = _predictions(model, inputs, output, plot, options)
     if request.failed and rows.empty:
         raise ValueError(" ".join(request.failed.values()))
     if request.output and not task.writes_output:
         write_text(request.output, as_text(rows, "csv"))
     rows.attrs["failed"] = {str(path): why for path, why in request.failed.items()}
+    rows.attrs["warnings"] = {
+        str(path): [*doubts.values()] for path, doubts in request.warnings.items()
+    }
     return rows
 
 
-def show_answers(
+def print_predictions(
     model: str,
     inputs: list[Path],
     output: Path | None,
@@ -61,8 +75,8 @@ def show_answers(
     options: dict[str, Any],
     json: bool,
 ) -> bool:
-    """`predict` for the command. Returns whether every file got its answer."""
-    task, request, rows = _answers(model, inputs, output, plot, options)
+    """Predict for the command, print or write the rows, and tell whether no file failed."""
+    task, request, rows = _predictions(model, inputs, output, plot, options)
     if not rows.empty or (len(rows.columns) > 1 and not (json or request.failed)):
         if request.output and not task.writes_output:
             write_text(request.output, as_text(rows, "json" if json else "csv"))
@@ -72,7 +86,7 @@ def show_answers(
     return not request.failed
 
 
-def _answers(
+def _predictions(
     model: StrPath,
     inputs: StrPath | Iterable[StrPath],
     output: StrPath | None,
@@ -96,7 +110,8 @@ def _answers(
     files = task.files_for(paths, metadata)
     served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
     protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output)]
-    request = Request(served, metadata, files, output, plot, options, protected=protected)
+    profile = Profile.read(folder) or task.rough_profile(metadata)
+    request = Request(served, metadata, files, output, plot, options, {}, protected, profile)
     for result in filter(None, [output, plot]):
         request.writable(result)
     if "warning" in metadata:
@@ -105,7 +120,7 @@ def _answers(
 
 
 def _read_in_folders(task: Task, inputs: list[Path], output: Path | None) -> list[Path]:
-    """All in a folder that a task reads whole is input, except for its own earlier answers."""
+    """Return the files in input folders, which `output` may replace only if it is an old result."""
     if output is None or not output.is_file() or task.is_answer(output):
         return []
     walks = (os.walk(path, followlinks=True) for path in inputs)

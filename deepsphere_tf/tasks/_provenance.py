@@ -24,18 +24,18 @@ Listing = dict[str, list]
 
 
 def listing(sources: Sequence[Path], without: Path, known: Listing | None = None) -> Listing:
-    """The files at or below `sources`. Those that are untouched since `known` are not read."""
-    found, files = {}, list(named_files(sources, without))
+    """List the files at or below `sources`. Those untouched since `known` are not read again."""
+    entries, files = {}, list(named_files(sources, without))
     for name, file in track(files, "Checking the source", len(files)):
         status = file.stat()
         stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
         earlier = (known or {}).get(name, [])
-        found[name] = earlier if earlier[:3] == stamp else [*stamp, digest(file)]
-    return found
+        entries[name] = earlier if earlier[:3] == stamp else [*stamp, digest(file)]
+    return entries
 
 
 def named_files(sources: Sequence[Path], without: Path) -> Iterator[tuple[str, Path]]:
-    """Hidden files, runs and the folder `without` are no part of a source."""
+    """Yield each source file with its name, except hidden files, runs and the folder `without`."""
     seen = {without.resolve()}
 
     def below(folder: Path) -> Iterator[Path]:
@@ -43,7 +43,7 @@ def named_files(sources: Sequence[Path], without: Path) -> Iterator[tuple[str, P
         for entry in sorted(folder.glob("[!.]*")):
             if entry.is_file() and os.access(entry, os.R_OK):
                 yield entry
-            elif entry.is_dir() and entry.resolve() not in seen and not _is_ours(entry):
+            elif entry.is_dir() and entry.resolve() not in seen and not _is_our_output(entry):
                 yield from below(entry)
 
     for source in sources:
@@ -54,7 +54,7 @@ def named_files(sources: Sequence[Path], without: Path) -> Iterator[tuple[str, P
 
 
 def changes(before: Listing, now: Listing) -> str:
-    """How two listings differ, or nothing."""
+    """Say how two listings differ. The text is empty if they do not."""
     kinds = {
         "new": sorted(now.keys() - before.keys()),
         "gone": sorted(before.keys() - now.keys()),
@@ -68,7 +68,7 @@ def changes(before: Listing, now: Listing) -> str:
 
 
 def training_digest(data: tfds.core.DatasetBuilder) -> str:
-    """Of the class names and the examples that train and validate, in whatever order they lie."""
+    """Return a digest of the class names and of the training and validation examples, unordered."""
     cache = Path(data.data_dir, _CONTENTS)
     if cache.exists():
         return read_json(cache)["training"]
@@ -81,10 +81,10 @@ def training_digest(data: tfds.core.DatasetBuilder) -> str:
         examples = data.as_dataset(split, read_config=tfds.ReadConfig(try_autocache=False))
         tracked = track(tfds.as_numpy(examples), f"Checking the {split} split", len(examples))
         parts.append(sum(map(_example_digest, tracked)))
-    found = hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+    result = hashlib.sha256(json.dumps(parts).encode()).hexdigest()
     with contextlib.suppress(OSError):  # Shared data may be read-only.
-        write_json(cache, {"training": found})
-    return found
+        write_json(cache, {"training": result})
+    return result
 
 
 def _example_digest(example: dict) -> int:
@@ -95,6 +95,6 @@ def _example_digest(example: dict) -> int:
     return int.from_bytes(total.digest())
 
 
-def _is_ours(folder: Path) -> bool:
+def _is_our_output(folder: Path) -> bool:
     marks = [_runs.CHECKPOINT, _runs.LOSS, "dataset_info.json", "models.config"]
     return any((folder / name).exists() for name in marks)

@@ -17,7 +17,7 @@ class HotSpots(ds.tasks.Builder):
 
     def _split_generators(self, dl_manager):
         seeds = {"train": range(800), "validation": range(800, 900), "test": range(900, 1000)}
-        return {split: self._generate_examples(own) for split, own in seeds.items()}
+        return {split: self._generate_examples(numbers) for split, numbers in seeds.items()}
 
     def _generate_examples(self, seeds):
         for seed in seeds:

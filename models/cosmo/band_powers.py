@@ -25,7 +25,7 @@ class BandPowers:
         return np.log((np.bincount(bands, power, _BANDS + 1) / modes)[:_BANDS] + 1e-30)
 
     def _bands_of(self, patch: int) -> tuple[np.ndarray, np.ndarray]:
-        """The band of each Fourier mode. Pixels are sheared differently from patch to patch."""
+        """Return the band of each Fourier mode. Each patch's pixels are sheared differently."""
         pixels = self._square + patch * self._side**2
         xyz = np.stack(healpy.pix2vec(self._nside, pixels, nest=True), axis=-1)
         steps = np.array(

@@ -18,7 +18,7 @@ from deepsphere_tf.datasets.convergence_maps import RANGES
 from deepsphere_tf.models.cosmo import observed, surveys
 from deepsphere_tf.models.cosmo.pseudo_spectra import band_powers, polynomial_fit
 from deepsphere_tf.models.cosmo.summaries import summaries
-from deepsphere_tf.tasks import Builder, Request, Scores, Task
+from deepsphere_tf.tasks import Builder, Evaluation, Measure, Request, Scores, Task
 
 NAMES = ["omega_m", "sigma_8", "s8"]
 _MEANS, _SPREADS = [0.3, 0.85, 0.84], [0.087, 0.144, 0.19]
@@ -31,12 +31,13 @@ class Parameters(Task):
     @dataclasses.dataclass(frozen=True)
     class Options:
         views: int = 12
-        """Under so many masks and noises is each training sky summarised."""
+        """How many masks and noises each training sky is summarised under."""
         widths: tuple[int, ...] = (64, 64, 64)
         mask: str = "random"
-        """To score under: `random`, `none` or a file."""
+        """The mask to score under: `random`, `none` or a file."""
 
     options: Any
+    scoring_options = ("mask",)
     predict_options = (*observed.READING, "noise", "redshift", "galaxies")
 
     def network(self, data: Builder) -> keras.Model:
@@ -73,8 +74,8 @@ class Parameters(Task):
             kappa[~self._seen(round((len(kappa) / 12) ** 0.5), rng)] = np.nan
             return [kappa, np.array([galaxies], np.float32)]
 
-        given = [example["kappa"], example["sky"], seed]
-        kappa, galaxies = tf.numpy_function(survey, given, [tf.float32] * 2, stateful=False)
+        tensors = [example["kappa"], example["sky"], seed]
+        kappa, galaxies = tf.numpy_function(survey, tensors, [tf.float32] * 2, stateful=False)
         inputs = {
             "kappa": tf.ensure_shape(kappa, example["kappa"].shape),
             "redshift": example["redshift"][None],
@@ -88,17 +89,17 @@ class Parameters(Task):
         return observed.footprint(self.options.mask, nside)
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
-        found, size = self._summarised(data, split), self.recipe.batch_size
+        cached, size = self._summarised(data, split), self.recipe.batch_size
         # A large sky's errors are small, and must count all the same.
-        weights = np.exp(0.5 * found["features"][:, 0] + found["features"][:, -2])
-        arrays = found["features"], found["truth"], weights / weights.mean()
+        weights = np.exp(0.5 * cached["features"][:, 0] + cached["features"][:, -2])
+        arrays = cached["features"], cached["truth"], weights / weights.mean()
         if epoch is not None:
             order = np.random.default_rng([self.recipe.seed, epoch]).permutation(len(weights))
-            arrays = keras.tree.map_structure(lambda own: own[order], arrays)
+            arrays = keras.tree.map_structure(lambda array: array[order], arrays)
         return tf.data.Dataset.from_tensor_slices(arrays).batch(size, epoch is not None)
 
     def _summarised(self, data: Builder, split: str) -> dict[str, np.ndarray]:
-        """These take far longer than the training, so they are kept beside the skies."""
+        """Return a split's summaries. They take longer than the training, so they are cached."""
         recipe = repr((split, self.options.views, self.options.mask, self.recipe.seed))
         path = Path(
             data.data_dir, f"summaries-{hashlib.sha256(recipe.encode()).hexdigest()[:8]}.npz"
@@ -124,11 +125,11 @@ class Parameters(Task):
         return ds.losses.EstimateError([0.087, 0.144, 0.03], dtype="float64")
 
     def calibrate(self, model: keras.Model, data: Builder) -> None:
-        head, found = self.trainee(model), self._summarised(data, "validation")
-        head.layers[-1].calibrate(found["truth"], head.predict_on_batch(found["features"]))
+        head, cached = self.trainee(model), self._summarised(data, "validation")
+        head.layers[-1].calibrate(cached["truth"], head.predict_on_batch(cached["features"]))
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
-        """The baseline sees the same maps, and is fitted under the same kind of mask."""
+        """Score the model and band powers on the same maps, under the same kind of mask."""
 
         @functools.cache
         def read(name: str) -> list[np.ndarray]:
@@ -142,18 +143,18 @@ class Parameters(Task):
         bands, truth, outputs = read(split)
         value, std = np.moveaxis(outputs, 2, 0)
         fit = polynomial_fit(*read("train")[:2], *read("validation")[:2])
-        figures = {
-            "model": {
-                "rmse": np.sqrt(np.mean((value - truth) ** 2, axis=0)),
-                "within_std": np.mean(abs(value - truth) <= std, axis=0),
-                "bias_over_std": np.mean(value - truth, axis=0) / std.mean(axis=0),
-            },
-            "band_powers": {"rmse": np.sqrt(np.mean((fit(bands) - truth) ** 2, axis=0))},
-        }
-        return {
-            method: {f"{name}_{k}": x[n] for n, name in enumerate(NAMES) for k, x in own.items()}
-            for method, own in figures.items()
-        }
+        estimates = {"model": value, "band_powers": fit(bands)}
+        measures = [
+            Measure.rmse(f"{name}_rmse", truth[:, n], {m: x[:, n] for m, x in estimates.items()})
+            for n, name in enumerate(NAMES)
+        ]
+        figures = {}
+        for n, name in enumerate(NAMES):
+            errors = value[:, n] - truth[:, n]
+            figures[f"{name}_rmse"] = measures[n].values()["model"]
+            figures[f"{name}_within_std"] = np.mean(abs(errors) <= std[:, n])
+            figures[f"{name}_bias_over_std"] = errors.mean() / std[:, n].mean()
+        return Evaluation({"model": figures}, measures)
 
     def describe(self, data: Builder) -> dict[str, Any]:
         return {
@@ -172,16 +173,16 @@ class Parameters(Task):
         return super().predict(request)
 
     def answer(self, path: Path, request: Request) -> dict[str, Any]:
-        return observed.answer(path, request)
+        return observed.predict_sky(path, request)
 
 
 @functools.lru_cache(maxsize=1)
 def _front(nside: int) -> keras.Model:
-    """The log of the sky's share comes first. The logs of redshift and galaxies come last."""
+    """Build the fixed summaries: the log of the sky's share first, redshift and galaxies last."""
     sphere = ds.Healpix(nside)
     shapes = {"kappa": (sphere.size, 1), "redshift": (1,), "galaxies": (1,)}
     inputs = {name: keras.Input(shape, name=name) for name, shape in shapes.items()}
-    told = [keras.ops.log(inputs[name]) for name in ("redshift", "galaxies")]
+    survey_logs = [keras.ops.log(inputs[name]) for name in ("redshift", "galaxies")]
     return keras.Model(
-        inputs, keras.layers.Concatenate()([summaries(inputs["kappa"], sphere), *told])
+        inputs, keras.layers.Concatenate()([summaries(inputs["kappa"], sphere), *survey_logs])
     )

@@ -13,7 +13,7 @@ _BANDS = 12
 
 
 def band_powers(inputs: dict[str, np.ndarray]) -> np.ndarray:
-    """Less the noise, in bands of log l. Then the redshift, the density and the area."""
+    """Return each map's log band powers less the noise, then its redshift, density and area."""
     rows = []
     for kappa, (redshift,), (galaxies,) in zip(
         *map(inputs.get, ["kappa", "redshift", "galaxies"]), strict=True
@@ -35,7 +35,7 @@ def band_powers(inputs: dict[str, np.ndarray]) -> np.ndarray:
 def polynomial_fit(
     features: np.ndarray, truth: np.ndarray, held_out: np.ndarray, held_out_truth: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Ridge regression up to the fourth degree. Each number gets what validates best."""
+    """Fit a kernel ridge of degree 4. Each parameter gets the settings that validate best."""
     centre, mean = features.mean(axis=0), truth.mean(axis=0)
     spread = (features.std(axis=0) + 1e-9) * np.sqrt(features.shape[1])
 
@@ -50,5 +50,8 @@ def polynomial_fit(
             weights = axes @ (along / (variances[:, None] + penalty))
             errors = np.mean((kernel @ weights + mean - held_out_truth) ** 2, axis=0)
             tried = zip(errors, [gain] * len(errors), weights.T, strict=True)
-            best = [min(pair, key=lambda own: own[0]) for pair in zip(best, tried, strict=True)]
+            best = [
+                min(pair, key=lambda candidate: candidate[0])
+                for pair in zip(best, tried, strict=True)
+            ]
     return lambda new: mean + np.transpose([(1 + g * products(new)) ** 4 @ w for _, g, w in best])

@@ -20,14 +20,18 @@ _COARSEST = 8
 
 
 def summaries(kappa: Any, sphere: ds.Healpix) -> Any:
-    """From `(pixels, 1)` with gaps to a vector. No constant that is added to the map changes it."""
+    """Reduce maps `(pixels, 1)` with gaps to a vector, which no added constant changes."""
     filled, gaps = ops.split(ds.layers.Standardize(sphere, 0, _TYPICAL, True)(kappa), 2, axis=2)
     weight = 1 - gaps
     values = filled - _mean(filled, weight)[:, None]
     # The shapes of the pixels, and so the filters, change a little with the latitude.
     height = abs(sphere.xyz[:, 2:])
     place = ds.layers.PixelEmbedding(sphere, 1, height, trainable=False)(weight)[:, :, 1:]
-    found = [ops.log(ops.mean(weight, axis=1)), _mean(place, weight), _mean(place * place, weight)]
+    features = [
+        ops.log(ops.mean(weight, axis=1)),
+        _mean(place, weight),
+        _mean(place * place, weight),
+    ]
     while True:
         pixel = np.degrees(np.sqrt(sphere.areas[0]))
         smoothing, steps = ds.layers.Smoothing(sphere, _BEAM * pixel), [values]
@@ -36,18 +40,21 @@ def summaries(kappa: Any, sphere: ds.Healpix) -> Any:
             steps.append(smoothing(steps[-1] * weight) / (cover + 1e-6))
         # Differences of differences are narrower bands.
         bands = [steps[0] - steps[1], steps[1] - steps[2]]
-        found += [_mean(cover, weight), *(m for b in bands for m in _moments(b, steps[2], weight))]
-        found += _moments(bands[0] - bands[1], steps[2], weight)[:1]
-        found += _moments(steps[2], steps[2], weight)[:3]
+        features += [
+            _mean(cover, weight),
+            *(m for b in bands for m in _moments(b, steps[2], weight)),
+        ]
+        features += _moments(bands[0] - bands[1], steps[2], weight)[:1]
+        features += _moments(steps[2], steps[2], weight)[:3]
         if sphere.nside <= _COARSEST:
-            return keras.layers.Concatenate(name="summaries")(found)
+            return keras.layers.Concatenate(name="summaries")(features)
         pooling = ds.layers.Smoothing(sphere, _POOLING_BEAM * pixel, pool=True)
         values = pooling(values * weight) / (pooling(weight) + 1e-6)
         weight, sphere = ds.layers.AveragePool(sphere)(weight), sphere.coarsen()
 
 
 def _moments(band: Any, around: Any, weight: Any) -> list[Any]:
-    """Its power, skewness and sparsity, and how its power follows the smooth map around it."""
+    """Return a band's power, skewness and sparsity, and how its power follows the smooth map."""
     weighted = band * weight
     squares, area = band * weighted, ops.sum(weight, axis=1)
     power = ops.sum(squares, axis=1) / area + 1e-12

@@ -12,9 +12,9 @@ import deepsphere_tf as ds
 
 SHAPE_NOISE = 0.26
 GALAXIES = 3, 30
-"""In a square arcminute."""
+"""The range of the number of galaxies in a square arcminute."""
 SMALLEST, WHOLE_SKY = 1500, 4 * np.pi * np.degrees(1) ** 2
-"""In square degrees."""
+"""Areas in square degrees."""
 
 
 def noise_std(galaxies: float, pixels: int) -> float:
@@ -22,7 +22,7 @@ def noise_std(galaxies: float, pixels: int) -> float:
 
 
 def random_mask(nside: int, rng: np.random.Generator) -> np.ndarray:
-    """Which NESTED pixels are seen. Areas reach a little beyond the stated ones."""
+    """Return which NESTED pixels are seen. Areas reach a little beyond the stated ones."""
     seen = np.ones(12 * nside**2, bool)
     if rng.random() < 0.1:
         return seen
@@ -36,7 +36,7 @@ def random_mask(nside: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _outline(nside: int, rng: np.random.Generator) -> np.ndarray:
-    """A smooth field that is highest in a cap, a box, a band, two caps or a few islands."""
+    """Return a smooth field that is highest in a cap, a box, a band, two caps or a few islands."""
     x, y, z = Rotation.random(rng=rng).as_matrix().astype(np.float32) @ _directions(nside)
     kind, stretch = rng.integers(5), float(rng.uniform(1, 4))
     if kind == 0:
@@ -54,7 +54,7 @@ def _outline(nside: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _punch_holes(seen: np.ndarray, nside: int, rng: np.random.Generator) -> None:
-    """Discs around bright stars, and lone pixels."""
+    """Return the holes: discs around bright stars, and lone pixels."""
     places = np.flatnonzero(seen)
     count = min(400, int(rng.uniform(0, 0.1) * len(places) / 20))
     radii = healpy.nside2resol(nside) * rng.lognormal(0.6, 0.5, count)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,19 +12,13 @@ import numpy as np
 import tensorflow as tf
 
 import deepsphere_tf as ds
+from deepsphere_tf import jobs
 from deepsphere_tf.datasets.convergence_maps import COSMOLOGIES, STD
 from deepsphere_tf.graphs import heuristic_width
 from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.models.cosmo import skies
 from deepsphere_tf.models.cosmo.band_powers import BandPowers
-from deepsphere_tf.tasks import (
-    Builder,
-    Request,
-    Scores,
-    Task,
-    classification_scores,
-    linear_discriminant,
-)
+from deepsphere_tf.tasks import Builder, Evaluation, Identity, Measure, Request, Scores, Task
 
 _PARAMETERS = np.array([list(cosmology.values()) for cosmology in COSMOLOGIES], np.float32)
 
@@ -42,16 +37,23 @@ class Cosmology(Task):
         weights: Literal["gaussian", "fitted", "heuristic"] = "gaussian"
         """Heuristic is Gaussian with the width of Perraudin et al."""
         normalized: bool = False
-        """Fitted weights never are."""
+        """Whether the Laplacian is normalized. With fitted weights it never is."""
         noise: float = 1.0
-        """In units of the noiseless maps' standard deviation."""
+        """The shape noise, in units of the noiseless maps' standard deviation."""
         regression: bool = False
 
     options: Options
+    scoring_options = ("noise",)
     predict_options = (
         *("mask", "mask_column", "mask_hdu"),
         *("ordering", "column", "hdu", "frame", "nside", "noise"),
     )
+
+    def unused_settings(self, data: Builder) -> Mapping[str, str]:
+        if not self.options.order:
+            return dict.fromkeys(["k", "weights", "normalized"], "with order=0 there is no graph")
+        fitted = self.options.weights == "fitted"
+        return {"normalized": "fitted weights are never normalized"} if fitted else {}
 
     def network(self, data: Builder) -> keras.Model:
         patch = ds.Healpix(data.builder_config.nside, pixels=np.arange(data.patch_size))
@@ -66,13 +68,13 @@ class Cosmology(Task):
             activation=None if regression else "softmax",
         )
         kappa = keras.Input((patch.size, 1), name="kappa")
-        answer = body(ds.layers.Standardize(patch, std=self._noisy_std)(kappa))
+        output = body(ds.layers.Standardize(patch, std=self._noisy_std)(kappa))
         if regression:
             scale, offset = _PARAMETERS.std(axis=0).tolist(), _PARAMETERS.mean(axis=0).tolist()
-            answer = keras.layers.Rescaling(scale, offset, name="parameters")(answer)
+            output = keras.layers.Rescaling(scale, offset, name="parameters")(output)
         else:
-            answer = keras.layers.Identity(name="probabilities")(answer)
-        return keras.Model(kappa, answer, name=self.recipe.model)
+            output = keras.layers.Identity(name="probabilities")(output)
+        return keras.Model(kappa, output, name=self.recipe.model)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         kappa, label = example["kappa"], example["label"]
@@ -107,25 +109,25 @@ class Cosmology(Task):
             return {"bands": bands, "labels": examples["label"], "targets": targets}
 
         read = self.reader(model, data, [split], keep)
-        discriminant = linear_discriminant(read("train")["bands"], read("train")["labels"])
-        labels, targets, outputs = (read(split)[key] for key in ("labels", "targets", "outputs"))
-        linear = discriminant(read(split)["bands"])
-        scores = {"power_spectrum": classification_scores(labels, linear)}
+        train, scored = read("train"), read(split)
+        labels, outputs, errors = scored["labels"], scored["outputs"], {}
         if self.options.regression:
-            errors = np.sqrt(np.mean((outputs - targets) ** 2, axis=0))
-            closeness = -np.linalg.norm(outputs[:, None] - _PARAMETERS, axis=2)
-            own = classification_scores(labels, closeness)
-            own |= {
-                f"rmse_{name}": float(e) for name, e in zip(COSMOLOGIES[0], errors, strict=True)
-            }
-        else:
-            own = classification_scores(labels, outputs)
-        return {
-            name: row | {"patches": len(labels)} for name, row in {"model": own, **scores}.items()
-        }
+            rmse = np.sqrt(np.mean((outputs - scored["targets"]) ** 2, axis=0))
+            errors = {f"rmse_{name}": x for name, x in zip(COSMOLOGIES[0], rmse, strict=True)}
+            outputs = -np.linalg.norm(outputs[:, None] - _PARAMETERS, axis=2)  # The closer wins.
+        linear = jobs.baselines.linear_discriminant(train["bands"], train["labels"])
+        by_method = {"model": outputs, "power_spectrum": linear(scored["bands"])}
+        scores = {method: jobs.classification_scores(labels, x) for method, x in by_method.items()}
+        scores["model"] |= errors
+        scores = {method: figures | {"patches": len(labels)} for method, figures in scores.items()}
+        return Evaluation(scores, [Measure.accuracy(labels, by_method)])
+
+    def identify(self, example: dict[str, np.ndarray], data: Builder) -> Identity:
+        sky = f"{example['label']}-{example['sky']}"
+        return dataclasses.replace(super().identify(example, data), cluster=sky)
 
     def describe(self, data: Builder) -> dict[str, Any]:
-        answer = (
+        output = (
             {"parameters": list(COSMOLOGIES[0])}
             if self.options.regression
             else {"classes": data.info.features["label"].names}
@@ -136,14 +138,14 @@ class Cosmology(Task):
             "noise",
             "units": "none",
             "noise_std": self.options.noise * STD,
-            **answer,
+            **output,
             **(
                 {"warning": "This model was trained on lognormal simulations."} if simulated else {}
             ),
         }
 
     def answer(self, path: Path, request: Request) -> dict[str, Any]:
-        return skies.answer(path, request)
+        return skies.predict_sky(path, request)
 
     @property
     def _noisy_std(self) -> float:
@@ -160,6 +162,6 @@ class Cosmology(Task):
 
 
 def _closer_to_the_truth(parameters: tf.Tensor, estimates: tf.Tensor) -> tf.Tensor:
-    """1 where an estimate is closer to the true cosmology than to the other."""
+    """Return 1 where an estimate is closer to the true cosmology than to the other."""
     middle = _PARAMETERS.mean(axis=0)
     return tf.cast(tf.reduce_sum((parameters - middle) * (estimates - middle), 1) > 0, tf.float32)

@@ -10,7 +10,7 @@ import deepsphere_tf as ds
 from deepsphere_tf.samplings import unit
 
 RADIUS = 500 / 6371
-"""Of a cyclone, in radians."""
+"""The radius of a cyclone, in radians."""
 _THRESHOLD = 0.45
 _PATCH = 1.15  # Radii over which a centre is averaged.
 _APART = 1.3  # Radii between two centres.
@@ -27,15 +27,15 @@ class Centres:
         self._mean = sparse.csr_array(entries)
 
     def __call__(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The direction of each centre, and the mean probability in its disc."""
+        """Return the direction of each centre, and the mean probability in its disc."""
         probability = np.nan_to_num(probability)
         means = self._mean @ probability
-        free, found = means.copy(), []
+        free, chosen = means.copy(), []
         while free[best := free.argmax()] > _THRESHOLD:
-            found.append(best)
+            chosen.append(best)
             free[self._xyz @ self._xyz[best] > np.cos(_APART * RADIUS)] = 0
-        centres = self._xyz[found]
+        centres = self._xyz[chosen]
         for _ in range(3):  # Between the pixels, towards the middle of each patch.
             near = centres @ self._xyz.T > np.cos(_PATCH * RADIUS)
             centres = unit(near * probability @ self._xyz)
-        return centres, means[found]
+        return centres, means[chosen]

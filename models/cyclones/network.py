@@ -16,7 +16,7 @@ _BEAM = 6.6  # Degrees. The filter that is made of it keeps 93% at degree 21, an
 
 
 def logits(inputs: Any, sphere: ds.Healpix, options: Any) -> Any:
-    """Without its smallest scales, one season is much harder to learn by heart."""
+    """Return logits `(batch, pixels, 2)`. Without small scales, a season is hard to memorise."""
     scaled = ds.layers.Standardize(sphere, _MEAN, _STD, mark_gaps=True)(inputs)
     fields = detail = ds.layers.HighPass(sphere, _PLANETARY)(scaled[:, :, :2])
     smoothing = ds.layers.Smoothing(sphere, _BEAM)

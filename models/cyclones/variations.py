@@ -1,4 +1,4 @@
-"""Other weather that is as possible as the one season that there is to train on."""
+"""Augmentation: other weather that is as plausible as the one season there is to train on."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import numpy as np
 import tensorflow as tf
 
 import deepsphere_tf as ds
+from deepsphere_tf.jobs import swap_hemispheres
 
-_WITHOUT_VORTICITY = 0.25
-_USUAL_PRESSURE, _SPREAD = 101_000, 0.55
+_SHARE_WITHOUT_VORTICITY = 0.25
+_USUAL_PRESSURE, _MAX_LOG_GAIN = 101_000, 0.55
 
 
 class Variations:
@@ -19,28 +20,32 @@ class Variations:
         ring = ds.Healpix(sphere.nside, nest=False)
         starts, lengths = healpy.ringinfo(sphere.nside, np.arange(1, 4 * sphere.nside))[:2]
         number = sphere.index_in(ring)
-        own = np.searchsorted(starts, number, side="right") - 1
-        self._start, self._length, self._place = starts[own], lengths[own], number - starts[own]
+        rings = np.searchsorted(starts, number, side="right") - 1
+        self._start, self._length, self._place = (
+            starts[rings],
+            lengths[rings],
+            number - starts[rings],
+        )
         self._from_ring = ring.index_in(sphere)
-        self._mirror = sphere.nearest(sphere.xyz * [1, 1, -1])
+        self._sphere = sphere
 
     def __call__(self, fields: tf.Tensor, labels: tf.Tensor, seed: tf.Tensor) -> tuple:
         turn, swap, drop, spin, gain = tf.unstack(tf.random.stateless_uniform([5], seed))
         fields, labels = self._turned(fields, labels, turn)
         if swap < 0.5:
             # In a mirror, what turns left turns right.
-            fields = tf.gather(fields, self._mirror) * [1, -1]
-            labels = tf.gather(labels, self._mirror)
+            fields = swap_hemispheres(fields, self._sphere, [1, -1])
+            labels = swap_hemispheres(labels, self._sphere)
         # A low stays a low if it is deeper or shallower, or if its winds are a little off.
-        gain = tf.exp(_SPREAD * (2 * gain - 1))
+        gain = tf.exp(_MAX_LOG_GAIN * (2 * gain - 1))
         pressure = _USUAL_PRESSURE + gain * (fields[:, 0] - _USUAL_PRESSURE)
         vorticity = gain * (0.85 + 0.3 * spin) * fields[:, 1]
-        if drop < _WITHOUT_VORTICITY:
+        if drop < _SHARE_WITHOUT_VORTICITY:
             vorticity = vorticity * np.nan
         return tf.stack([pressure, vorticity], axis=1), labels
 
     def _turned(self, fields: tf.Tensor, labels: tf.Tensor, share: tf.Tensor) -> tuple:
-        """Along each ring: fields by cubic interpolation, and labels from the nearest pixel."""
+        """Rotate about the pole: fields by cubic interpolation, and labels by the nearest pixel."""
         shift = share * self._length.astype(np.float32)
         whole, t = tf.cast(shift, tf.int64), (shift % 1)[:, None]
 

@@ -14,12 +14,27 @@ import tensorflow as tf
 from keras import ops
 
 import deepsphere_tf as ds
+from deepsphere_tf import jobs
 from deepsphere_tf.layers import input_sampling
-from deepsphere_tf.models.ghcn.stations import StationOptions, StationTask, regression_scores
-from deepsphere_tf.tasks import Builder, Request, Scores
+from deepsphere_tf.models.ghcn.stations import (
+    StationOptions,
+    StationTask,
+    regression_scores,
+    warnings_of,
+)
+from deepsphere_tf.tasks import (
+    WARNINGS,
+    Builder,
+    Evaluation,
+    Measure,
+    Request,
+    Scores,
+    summarise_warnings,
+    summed,
+)
 
-_DAYS_A_RADIAN = 365.25 / (2 * np.pi)
-_LEAST = {"TMAX": 0.7, "TMIN": 0.7, "PRCP": 0.55}  # About the fewest stations of a training day.
+_DAYS_PER_RADIAN = 365.25 / (2 * np.pi)
+_MIN_SHARE_OF_STATIONS = {"TMAX": 0.7, "TMIN": 0.7, "PRCP": 0.55}  # About the least in training.
 
 
 class DayOfYear(StationTask):
@@ -51,8 +66,8 @@ class DayOfYear(StationTask):
         body = ds.networks.regressor(
             graph, x.shape[2], 2, self.options.filters, self.options.order, pool=False
         )
-        answer = keras.layers.Identity(name="day_of_year")(body(x))
-        return keras.Model(values, answer, name=self.recipe.model)
+        output = keras.layers.Identity(name="day_of_year")(body(x))
+        return keras.Model(values, output, name=self.recipe.model)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         values = example[self.options.element]
@@ -68,14 +83,14 @@ class DayOfYear(StationTask):
         self._require_same_stations(model, data)
         read = self.reader(model, data, [split], lambda _, x, y: {"values": x, "days": y})
         values, targets, outputs = (read(split)[key] for key in ("values", "days", "outputs"))
-        answers = {"model": outputs, **self._baselines(read, values)}
-        return {
-            name: regression_scores(targets, y) | {"days_off": _days_off(targets, y)}
-            for name, y in answers.items()
-        }
+        predictions = {"model": outputs, **self._baselines(read, values)}
+        scores = {method: regression_scores(targets, y) for method, y in predictions.items()}
+        ones = np.ones(len(targets))
+        errors = {method: summed(_days_off(targets, y), ones) for method, y in predictions.items()}
+        return Evaluation(scores, [Measure("days_off", errors, unit="days")])
 
     def _baselines(self, read: Callable[[str], dict], values: np.ndarray) -> dict[str, np.ndarray]:
-        """The mean training target, and ridge regression with its penalty chosen on validation."""
+        """Return the predictions of a ridge, whose penalty is validated, and of the mean."""
         compress = np.log1p if self.options.element == "prcp" else np.asarray
         known, days = read("train")["values"], read("train")["days"]
         usual = np.ma.masked_invalid(compress(known[..., 0])).mean(axis=0).filled(np.nan)
@@ -84,19 +99,10 @@ class DayOfYear(StationTask):
             return np.nan_to_num(compress(raw[..., 0]) - usual).astype(np.float64)
 
         known = anomalies(known)
-        gram, mean = known @ known.T, days.mean(axis=0)
-        fits = [
-            known.T
-            @ np.linalg.solve(
-                gram + penalty * (gram.diagonal().mean() or 1) * np.eye(len(gram)), days - mean
-            )
-            for penalty in np.logspace(-3, 2, 11)
-        ]
-        held_out, held_out_days = read("validation")["values"], read("validation")["days"]
-        best = min(
-            fits, key=lambda fit: np.mean((anomalies(held_out) @ fit + mean - held_out_days) ** 2)
-        )
-        return {"ridge": anomalies(values) @ best + mean, "mean": np.tile(mean, (len(values), 1))}
+        penalties = np.logspace(-3, 2, 11) * (np.mean(np.sum(known**2, axis=1)) or 1)
+        validation = anomalies(read("validation")["values"]), read("validation")["days"]
+        ridge = jobs.baselines.ridge(known, days, [*penalties], validation, standardise=False)
+        return {"ridge": ridge(anomalies(values)), "mean": np.tile(days.mean(0), (len(values), 1))}
 
     def describe(self, data: Builder) -> dict[str, Any]:
         element = self.options.element
@@ -107,13 +113,18 @@ class DayOfYear(StationTask):
             "stations": data.metadata["stations"],
         }
 
+    def channel_names(self, metadata: dict[str, Any]) -> list[str]:
+        return [self.options.element.upper()]
+
     def predict(self, request: Request) -> pd.DataFrame:
         element, rows = self.options.element.upper(), []
-        for date, values in self._read(request, element, least=_LEAST[element]):
+        for date, values in self._read(request, element):
             sine, cosine = request.model.predict_on_batch(values[None])[0]
             passed = int(np.floor(np.arctan2(sine, cosine) / (2 * np.pi) * 365 + 0.5)) % 365
             guess = f"{datetime.date(2001, 1, 1) + datetime.timedelta(passed):%d %B}"
-            rows.append((str(date), np.isfinite(values).sum(), passed + 1, guess))
+            warned = warnings_of(request, values, _MIN_SHARE_OF_STATIONS[element])
+            rows.append((str(date), np.isfinite(values).sum(), passed + 1, guess, warned))
+        summarise_warnings([row[-1] for row in rows], "", "dates")
         if request.plot:
             ds.plot.values(
                 input_sampling(request.model),
@@ -122,10 +133,12 @@ class DayOfYear(StationTask):
                 label=f"{element} ({request.metadata['units']})",
                 path=request.plot,
             )
-        return pd.DataFrame(rows, columns=["date", "stations", "day_of_year", "looks_like"])
+        return pd.DataFrame(
+            rows, columns=["date", "stations", "day_of_year", "looks_like", WARNINGS]
+        )
 
 
-def _days_off(targets: np.ndarray, outputs: np.ndarray) -> float:
-    """The mean absolute error in days, the short way round the year."""
+def _days_off(targets: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Return each example's absolute error in days, the short way round the year."""
     turn = np.angle((outputs @ [1j, 1]) * np.conj(targets @ [1j, 1]))
-    return float(np.mean(abs(turn)) * _DAYS_A_RADIAN)
+    return abs(turn) * _DAYS_PER_RADIAN

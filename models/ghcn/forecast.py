@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import keras
@@ -12,11 +13,27 @@ import tensorflow as tf
 from keras import ops
 
 import deepsphere_tf as ds
+from deepsphere_tf import jobs
 from deepsphere_tf.datasets.ghcn import HISTORY_DAYS
 from deepsphere_tf.layers import input_sampling
-from deepsphere_tf.models.ghcn.stations import StationOptions, StationTask, regression_scores
-from deepsphere_tf.tasks import Builder, Request, Scores
+from deepsphere_tf.models.ghcn.stations import (
+    StationOptions,
+    StationTask,
+    regression_scores,
+    warnings_of,
+)
+from deepsphere_tf.tasks import (
+    WARNINGS,
+    Builder,
+    Evaluation,
+    Measure,
+    Request,
+    Scores,
+    summarise_warnings,
+    summed,
+)
 
+_MIN_SHARE_OF_STATIONS = 0.5
 _TYPICAL_CHANGE = 5.0  # Degrees Celsius, from one day to the next.
 
 
@@ -54,9 +71,11 @@ class Forecast(StationTask):
         else:
             x, start, scale = ds.layers.Standardize(stations, mean, std)(history), mean, std
         x = self._with_station_features(x, stations, data)
-        own = self.options
-        levels: list[Any] = [own.filters, *own.coarser]
-        body = ds.networks.unet(graph, x.shape[2], 1, levels, own.order, directions=own.directions)
+        options = self.options
+        levels: list[Any] = [options.filters, *options.coarser]
+        body = ds.networks.unet(
+            graph, x.shape[2], 1, levels, options.order, directions=options.directions
+        )
         forecast = keras.layers.Identity(name="tmax")(body(x) * scale + start)
         return keras.Model(history, forecast, name=self.recipe.model)
 
@@ -72,26 +91,23 @@ class Forecast(StationTask):
         read = self.reader(model, data, [split], lambda _, x, y: {"past": x, "targets": y})
         past, targets = read("train")["past"], read("train")["targets"]
         scored = np.isfinite(targets[..., 0])
-        design = np.c_[past[scored].astype(np.float64), np.ones(scored.sum())]
-        linear = np.linalg.lstsq(design, targets[scored])[0]
+        linear = jobs.baselines.ridge(past[scored], targets[scored], penalties=[0])
 
         past, targets, outputs = (read(split)[key] for key in ("past", "targets", "outputs"))
         scored = np.isfinite(targets[..., 0])
-        forecasts = {
-            "model": outputs[scored],
-            "linear": past[scored] @ linear[:-1] + linear[-1],
-            "persistence": past[scored][:, -1:],
-        }
+        forecasts = {"model": outputs, "linear": linear(past), "persistence": past[..., -1:]}
         # In the United States many stations close their day in the morning, which may flatter.
-        american = np.char.startswith(data.metadata["stations"], "US")[scored.nonzero()[1]]
-        regions = {"": np.full(len(american), True), "_us": american, "_elsewhere": ~american}
-        return {
-            name + region: regression_scores(targets[scored][there], y[there])
+        is_american = np.char.startswith(data.metadata["stations"], "US")
+        regions = {"": scored, "_us": scored & is_american, "_elsewhere": scored & ~is_american}
+        scores = {
+            method + region: regression_scores(targets[there], forecast[there])
             | {"station_days": int(there.sum())}
             for region, there in regions.items()
-            if not region or 0 < there.sum() < len(there)
-            for name, y in forecasts.items()
+            if not region or 0 < there.sum() < scored.sum()
+            for method, forecast in forecasts.items()
         }
+        squares = {m: summed((y - targets)[..., 0] ** 2, scored) for m, y in forecasts.items()}
+        return Evaluation(scores, [Measure("mse", squares, unit="°C²")], "at the stations")
 
     def describe(self, data: Builder) -> dict[str, Any]:
         return {
@@ -101,20 +117,27 @@ class Forecast(StationTask):
             "stations": data.metadata["stations"],
         }
 
+    def channel_names(self, metadata: dict[str, Any]) -> list[str]:
+        return [f"TMAX of day -{days}" for days in range(HISTORY_DAYS, 0, -1)]
+
+    def named_targets(self, target: Any, metadata: dict[str, Any]) -> Mapping[str, np.ndarray]:
+        return {"tmax": target}
+
     def predict(self, request: Request) -> pd.DataFrame:
-        stations, rows = np.array(request.metadata["stations"]), []
-        for date, past in self._read(request, "TMAX", HISTORY_DAYS, least=0.5):
+        stations, rows, warned = np.array(request.metadata["stations"]), [], []
+        for date, past in self._read(request, "TMAX", HISTORY_DAYS):
             # A station without one reading in the five days gets no forecast.
             informed = np.isfinite(past).any(axis=1)
-            answer = request.model.predict_on_batch(past[None])[0, :, 0].astype(float)
-            tmax = answer[informed].round(2)
-            rows.append(
-                pd.DataFrame({"station": stations[informed], "date": str(date), "tmax": tmax})
-            )
+            forecast = request.model.predict_on_batch(past[None])[0, :, 0].astype(float)
+            tmax = forecast[informed].round(2)
+            warned.append(warnings_of(request, past, _MIN_SHARE_OF_STATIONS, {"tmax": tmax}))
+            row = {"station": stations[informed], "date": str(date), "tmax": tmax}
+            rows.append(pd.DataFrame(row | {WARNINGS: warned[-1:] * len(tmax)}))
+        summarise_warnings(warned, "", "dates")
         if request.plot:
             ds.plot.values(
                 input_sampling(request.model),
-                np.where(informed, answer, np.nan),
+                np.where(informed, forecast, np.nan),
                 title=f"Forecast for {date}",
                 label="maximum temperature (°C)",
                 cmap="RdYlBu_r",

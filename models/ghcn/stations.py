@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from deepsphere_tf._support import say, track
 from deepsphere_tf.datasets.ghcn import is_answer, read_observations
 from deepsphere_tf.io import tables
 from deepsphere_tf.layers import input_sampling
-from deepsphere_tf.tasks import Builder, Request, Task
+from deepsphere_tf.tasks import GAPS, Builder, Identity, Request, Task
 
 _MAX_DAYS = 366 * 100
 
@@ -35,6 +35,16 @@ class StationTask(Task):
 
     options: StationOptions
     predict_options = ("start", "end", "units")
+    scoring_options = ()
+
+    def identify(self, example: dict[str, np.ndarray], data: Builder) -> Identity:
+        """Identify an example by its date, since a model is scored only on its own stations."""
+        date = bytes(example["date"]).decode()
+        return Identity(key=date, time=float(np.datetime64(date, "s").astype(int)))
+
+    def unused_settings(self, data: Builder) -> Mapping[str, str]:
+        graph = () if self.options.order else ("k", "normalized")
+        return dict.fromkeys(graph, "with order=0 there is no graph")
 
     def loss(self) -> keras.Loss:
         return ds.losses.MaskedMeanSquaredError()
@@ -56,24 +66,24 @@ class StationTask(Task):
 
     @staticmethod
     def _require_same_stations(model: keras.Model, data: Builder) -> None:
-        own = input_sampling(model)
-        if own != ds.Points(data.metadata["lat"], data.metadata["lon"]):
+        stations = input_sampling(model)
+        if stations != ds.Points(data.metadata["lat"], data.metadata["lon"]):
             raise ValueError(
-                f"Expected the model's stations, {own}. {data.data_dir} has other ones "
+                f"Expected the model's stations, {stations}. {data.data_dir} has other ones "
                 f"({len(data.metadata['stations'])}). Evaluate on data prepared from the files "
                 "that the model was trained on, or use `predict`, which matches stations by id."
             )
 
     @staticmethod
     def _read(
-        request: Request, element: str, history: int = 0, least: float = 0
+        request: Request, element: str, history: int = 0
     ) -> Iterator[tuple[np.datetime64, np.ndarray]]:
-        """Each date asked for, with `(stations, days)` values: its own, or those of its `history`.
+        """Yield each date with values `(stations, days)`: its own, or those of its `history`.
 
-        Dates without any value are left out. Under the share `least` of the stations, it warns.
+        Dates without any value are left out.
         """
         if "start" not in request.options:
-            raise ValueError("Expected --start DATE, the first day to answer for.")
+            raise ValueError("Expected --start DATE, the first day to predict for.")
         start = tables.parse_date("--start", request.options["start"])
         end = tables.parse_date("--end", request.options.get("end", start))
         if not 0 <= (end - start).astype(int) <= _MAX_DAYS:
@@ -83,31 +93,47 @@ class StationTask(Task):
         stations, units = request.metadata["stations"], request.options.get("units")
         lead = min(history, 1)  # A forecast's values end on the day before.
         period, before = (start - history, end - lead), history - lead
-        found = read_observations(request.inputs, [element], *period, units, request.failed)
+        observations = read_observations(request.inputs, [element], *period, units, request.failed)
         for why in request.failed.values():
             say(f"error: {why}")
-        _match(found.reporting(), stations, element)
+        _report_stations(observations.reporting(), stations, element)
         asked = int((end - start).astype(int)) + 1
-        windows = found.windows(element, stations, slice(before, before + asked), before)
-        answered, sparse = 0, 0
+        windows = observations.windows(element, stations, slice(before, before + asked), before)
+        predicted = 0
         for date, values in track(windows, "Predicting"):
-            if share := np.isfinite(values).any(axis=1).mean():
-                answered += 1
-                sparse += share < least
+            if np.isfinite(values).any():
+                predicted += 1
                 yield date + lead, values
         needed = f"{element} in the {history} days before" if history else element
-        if not answered:
+        if not predicted:
             raise ValueError(f"The files have no {needed} for any date from {start} to {end}.")
-        if sparse:
+        if predicted < asked:
             say(
-                f"Warning: on {sparse} of the dates, under {least:.0%} of the model's stations "
-                "report. It was not trained on so few, and those answers may be far off."
+                f"{asked - predicted} of the {asked} dates have no {needed}, and get no prediction."
             )
-        if answered < asked:
-            say(f"{asked - answered} of the {asked} dates have no {needed}, and get no answer.")
 
 
-def _match(reporting: set[str], stations: list[str], element: str) -> None:
+def warnings_of(
+    request: Request,
+    values: np.ndarray,
+    min_share: float,
+    predictions: Mapping[str, np.ndarray] | None = None,
+) -> list[str]:
+    """Return the warnings about one date, for which `min_share` of the stations should report."""
+    start, end = (request.options.get(name, request.options["start"]) for name in ("start", "end"))
+    days = 1 + (tables.parse_date("--end", end) - tables.parse_date("--start", start)).astype(int)
+    are_few = np.isfinite(values).any(axis=1).mean() < min_share
+    # The statistics of a few stations may well differ from those of all.
+    doubts = request.doubts(None if are_few else values, predictions, int(days))
+    if are_few:
+        doubts[GAPS] = (
+            f"under {min_share:.0%} of the model's stations report. It was not trained on so few, "
+            "and the prediction may be far off."
+        )
+    return list(doubts.values())
+
+
+def _report_stations(reporting: set[str], stations: list[str], element: str) -> None:
     matched = len(reporting & set(stations))
     say(
         f"Stations: {matched} of the model's {len(stations)} have {element} in this period, "
@@ -122,7 +148,7 @@ def _match(reporting: set[str], stations: list[str], element: str) -> None:
 
 
 def regression_scores(targets: np.ndarray, outputs: np.ndarray) -> dict[str, float]:
-    """The paper's MSE, MAE and R2, of `(examples, outputs)` arrays."""
+    """Return the paper's MSE, MAE and R2, of `(examples, outputs)` arrays."""
     targets = targets.astype(np.float64)
     errors = outputs - targets
     return {

@@ -12,13 +12,16 @@ import tensorflow as tf
 from scipy.spatial.transform import Rotation
 
 import deepsphere_tf as ds
+from deepsphere_tf import jobs
 from deepsphere_tf._support import say
 from deepsphere_tf.io import meshes
+from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.models.shapes.task import Shapes
-from deepsphere_tf.tasks import Builder
+from deepsphere_tf.tasks import Builder, Request
 
-_FEWEST_POINTS, _THINNED = 200, 0.25  # So many of the training views have fewer points.
-_JITTER = 0.01  # At most, over the radius.
+_MIN_POINTS = 200
+_SHARE_THINNED = 0.25  # So many of the training views have between that and all points.
+_JITTER = 0.01  # The largest noise, relative to the radius.
 
 
 class Clouds(Shapes):
@@ -38,7 +41,7 @@ class Clouds(Shapes):
         triplet_weight: float = 1.0
         label_smoothing: float = 0.1
         blended: float = 0.0
-        """The share of the epochs in which each cloud's maps are blended with another's."""
+        """The share of the epochs that use mixup."""
         with_validation: bool = False
         """Whether the validation shapes train too, for a recipe that is already chosen."""
 
@@ -48,17 +51,17 @@ class Clouds(Shapes):
     pictured = -1, "how far the shape reaches"
 
     def _body(self, data: Builder, classes: int) -> keras.Model:
-        own = self.options
-        if own.with_validation:
+        options = self.options
+        if options.with_validation:
             say("The validation shapes train too. To tune a recipe, pass --preset held_out.")
         return ds.networks.classifier(
-            ds.Graph(ds.Healpix(own.nside), own.k, "fitted"),
-            len(meshes.shell_channels(own.shells)),
+            ds.Graph(ds.Healpix(options.nside), options.k, "fitted"),
+            len(meshes.shell_channels(options.shells)),
             classes,
-            own.filters,
-            own.order,
-            pool=own.pool,
-            directions=own.directions,
+            options.filters,
+            options.order,
+            pool=options.pool,
+            directions=options.directions,
         )
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
@@ -83,17 +86,15 @@ class Clouds(Shapes):
         return pairs.concatenate(super().examples_with_pairs(data, "validation", epoch))
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
-        blends = self.recipe.in_first(self.options.blended, epoch)
+        classes = data.info.features["label"].num_classes
 
-        def with_shares(n: tf.Tensor, batch: tuple) -> tuple:
-            maps, targets = batch
-            shares = tf.one_hot(targets["probabilities"], data.info.features["label"].num_classes)
-            if blends:
-                seed = tf.stack([n, self.recipe.blending_seed(epoch)])
-                maps, shares = ds.tasks.blended(maps, shares, seed)
-            return maps, targets | {"probabilities": shares}
+        def one_hot(maps: tf.Tensor, targets: dict[str, tf.Tensor]) -> tuple:
+            return maps, targets | {"probabilities": tf.one_hot(targets["probabilities"], classes)}
 
-        return super().batches(data, split, epoch).enumerate().map(with_shares)
+        batches = super().batches(data, split, epoch).map(one_hot)
+        if not self.recipe.in_first(self.options.blended, epoch):
+            return batches
+        return jobs.with_mixup(batches, self.recipe.mixup_seed(epoch), "probabilities")
 
     def compile_options(self, data: Builder) -> dict[str, Any]:
         options, smoothing = super().compile_options(data), self.options.label_smoothing
@@ -102,8 +103,8 @@ class Clouds(Shapes):
         return options | {"metrics": {"probabilities": [accuracy]}}
 
     def _varied(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        thinned = rng.random() < _THINNED
-        kept = rng.permutation(points)[: rng.integers(_FEWEST_POINTS if thinned else 900, 1025)]
+        thinned = rng.random() < _SHARE_THINNED
+        kept = rng.permutation(points)[: rng.integers(_MIN_POINTS if thinned else 900, 1025)]
         kept = kept * np.exp(rng.uniform(-self.options.stretch, self.options.stretch, 3))
         mirror = rng.choice([-1, 1])
         return rng.normal(mirror * kept, rng.uniform(0, _JITTER))
@@ -114,12 +115,13 @@ class Clouds(Shapes):
             "channels": meshes.shell_channels(self.options.shells),
         }
 
-    def _views(self, path: Path, sampling: ds.Sampling) -> np.ndarray:
-        """Twelve, of other points and turned, so that neither the draw nor the grid decides."""
+    def _views(self, path: Path, request: Request) -> np.ndarray:
+        """Return twelve views, resampled and rotated, so that neither draw nor grid decides."""
         points, shells = ds.io.read_cloud(path), self.options.shells
-        if (count := len(np.unique(points[:: 1 + len(points) // 1024], axis=0))) < _FEWEST_POINTS:
-            say(f"Warning: {path}: it has {count} distinct points, too few for a sound answer.")
+        if (count := len(np.unique(points[:: 1 + len(points) // 1024], axis=0))) < _MIN_POINTS:
+            request.warn(path, f"it has {count} distinct points, too few for a sound prediction.")
+        sampling = input_sampling(request.model)
         turns = [np.eye(3), *Rotation.random(11, rng=np.random.default_rng(0)).as_matrix()]
         return np.stack(
-            [ds.io.project_cloud(points, sampling, own, shells, n) for n, own in enumerate(turns)]
+            [ds.io.project_cloud(points, sampling, turn, shells, n) for n, turn in enumerate(turns)]
         )

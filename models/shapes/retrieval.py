@@ -18,7 +18,19 @@ _LONGEST_LIST = 1000
 def rank(
     ids: Sequence[str], descriptors: np.ndarray, classes: np.ndarray
 ) -> dict[str, dict[str, float]]:
-    """For each shape, those of its predicted class with their cosine distance, closest first."""
+    """List for each shape those of its predicted class, by rising cosine distance.
+
+    Args:
+        ids: A name for each shape.
+        descriptors: Their embeddings, `(shapes, features)`.
+        classes: The class that was predicted for each, `(shapes,)`.
+
+    Examples:
+        >>> from deepsphere_tf.models.shapes import retrieval
+        >>> descriptors = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+        >>> retrieval.rank(["a", "b", "c"], descriptors, np.array([0, 0, 1]))["a"]
+        {'a': 0.0, 'b': 1.0}
+    """
     directions = descriptors / np.maximum(np.linalg.norm(descriptors, axis=1, keepdims=True), 1e-30)
     rankings = {}
     for query, name in enumerate(ids):
@@ -30,7 +42,15 @@ def rank(
 
 
 def write_rankings(rankings: Mapping[str, Mapping[str, float]], folder: StrPath) -> None:
-    """One file a query, named by its id, with a line `ID DISTANCE` for each result."""
+    """Write a file for each query, named by its id, with a line `ID DISTANCE` for each result.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from deepsphere_tf.models.shapes import retrieval
+        >>> retrieval.write_rankings({"a": {"a": 0.0, "b": 0.25}}, "rankings")
+        >>> Path("rankings/a").read_text().splitlines()
+        ['a 0.000000', 'b 0.250000']
+    """
     for name in set(rankings).union(*rankings.values()):
         if Path(name).name != name or name == ".." or name.split() != [name]:
             raise ValueError(f"Expected ids of one word that can name a file. Received {name!r}.")
@@ -42,11 +62,17 @@ def score(
     rankings: Mapping[str, Sequence[str] | Mapping[str, float]],
     labels: Mapping[str, tuple[str, str]],
 ) -> pd.DataFrame:
-    """P@N, R@N, F1@N, mAP and NDCG: a row for each class, and the rows `micro` and `macro`.
+    """Return P@N, R@N, F1@N, mAP and NDCG for each class, and as `micro` and `macro` means.
 
     Args:
         rankings: The ids that each query retrieved, best first.
         labels: The class and subclass of each id of the split, in the label file's order.
+
+    Examples:
+        >>> from deepsphere_tf.models.shapes import retrieval
+        >>> labels = {"a": ("chair", "stool"), "b": ("chair", "stool"), "c": ("lamp", "desk")}
+        >>> float(retrieval.score({"a": ["a", "c"]}, labels).loc["micro", "P@N"])
+        0.5
     """
     members: dict[str, list[str]] = {}
     for name, (kind, _) in labels.items():
@@ -77,8 +103,8 @@ def _score_one(
     def discounted(values: np.ndarray) -> float:
         return float(np.sum(values / np.maximum(1, np.log2(np.arange(1, len(values) + 1)))))
 
-    found = gains([name for name in dict.fromkeys(results[:_LONGEST_LIST]) if name in labels])
-    relevant, hits = min(len(members), _LONGEST_LIST), found > 0
+    listed = gains([name for name in dict.fromkeys(results[:_LONGEST_LIST]) if name in labels])
+    relevant, hits = min(len(members), _LONGEST_LIST), listed > 0
     if not hits.any():
         return [0.0] * 5
     precision, recall = hits.mean(), hits.sum() / relevant
@@ -90,5 +116,5 @@ def _score_one(
         recall,
         f1,
         average_precision,
-        discounted(found[:relevant]) / discounted(ideal),
+        discounted(listed[:relevant]) / discounted(ideal),
     ]

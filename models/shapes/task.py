@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 from urllib.parse import quote
@@ -17,21 +17,14 @@ import tensorflow as tf
 from scipy import special
 
 import deepsphere_tf as ds
-from deepsphere_tf._support import Skipped, printable
+from deepsphere_tf import jobs
+from deepsphere_tf._support import printable
 from deepsphere_tf.graphs import heuristic_width
 from deepsphere_tf.io import archives, meshes
 from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.models.shapes import retrieval
-from deepsphere_tf.tasks import (
-    Builder,
-    Request,
-    Scores,
-    Task,
-    classification_scores,
-    linear_discriminant,
-)
+from deepsphere_tf.tasks import Builder, Evaluation, Identity, Measure, Request, Scores, Task
 
-_BASELINE_DEGREES = 16
 _LABELS = ("id", "label", "sublabel")
 
 
@@ -44,13 +37,14 @@ class Shapes(Task):
         order: int = 3
         k: int = 8
         width: Literal["optimal", "heuristic"] = "optimal"
-        """The paper's is heuristic. Equiangular graphs use neither this nor k."""
+        """How the kernel width is chosen. The paper's is heuristic."""
         normalized: bool = False
         triplet_weight: float = 1.0
         label_smoothing: float = 0.0
 
     options: Options
     predict_options = ("rankings",)
+    scoring_options: ClassVar[tuple[str, ...]] = ()
     suffixes: ClassVar[tuple[str, ...]] = meshes.MESH_SUFFIXES
     typical = 0.55, 0.25
     """Round figures for the mean and the spread of the channels."""
@@ -67,10 +61,25 @@ class Shapes(Task):
             maps, keras.layers.Softmax(name="probabilities")(x), name=self.recipe.model
         )
 
+    def unused_settings(self, data: Builder) -> Mapping[str, str]:
+        if not self.options.order:
+            graph = [name for name in ("k", "width", "normalized") if name in self.recipe.options]
+            return dict.fromkeys(graph, "with order=0 there is no graph")
+        if "width" in self.recipe.options and isinstance(data.sampling, ds.Equiangular):
+            return dict.fromkeys(["k", "width"], "an equiangular graph has four fixed neighbours")
+        return {}
+
+    def identify(self, example: dict[str, np.ndarray], data: Builder) -> Identity:
+        by_values = super().identify(example, data)
+        return dataclasses.replace(by_values, name=bytes(example["id"]).decode())
+
+    def channel_names(self, metadata: dict[str, Any]) -> list[str]:
+        return super().channel_names(metadata) or list(ds.io.maps.PROJECTED)
+
     def _body(self, data: Builder, classes: int) -> keras.Model:
-        own = self.options
+        options = self.options
         return ds.networks.classifier(
-            self._graph(data.sampling), 6, classes, own.filters, own.order
+            self._graph(data.sampling), 6, classes, options.filters, options.order
         )
 
     def all_outputs(self, model: keras.Model) -> keras.Model:
@@ -101,28 +110,35 @@ class Shapes(Task):
                 f"Expected data with the model's {model.output.shape[1]} classes. "
                 f"{data.data_dir} has {classes}."
             )
-        spectra, unrotated = _power_spectra(input_sampling(model)), f"{split}_unrotated"
-        suffixes = {split: ""} | (
-            {unrotated: "_unrotated"} if unrotated in data.info.splits else {}
-        )
+        sampling, unrotated = input_sampling(model), f"{split}_unrotated"
+        suffixes = {split: "", unrotated: "_unrotated"}
+        suffixes = {
+            name: end for name, end in suffixes.items() if not end or name in data.info.splits
+        }
 
         def keep(examples: dict, maps: np.ndarray, _: Any) -> dict[str, np.ndarray]:
-            return {key: examples[key] for key in _LABELS} | {"spectra": spectra(maps)}
+            spectra = jobs.baselines.harmonic_spectra(maps, sampling)
+            return {key: examples[key] for key in _LABELS} | {"spectra": spectra}
 
         read = self.reader(self.all_outputs(model), data, suffixes, keep)
-        discriminant = linear_discriminant(read("train")["spectra"], read("train")["label"])
+        linear = jobs.baselines.linear_discriminant(
+            read("train")["spectra"], read("train")["label"]
+        )
         scores = {}
         for name, suffix in suffixes.items():
-            found = read(name)
-            rows = list(zip(*(found[key] for key in _LABELS), strict=True))
-            outputs, linear = found["outputs"], discriminant(found["spectra"])
+            rows = list(zip(*(read(name)[key] for key in _LABELS), strict=True))
+            outputs, logits = read(name)["outputs"], linear(read(name)["spectra"])
             scores[f"model{suffix}"] = _scores(
                 data, rows, outputs["probabilities"], outputs["embedding"]
             )
             scores[f"power_spectrum{suffix}"] = _scores(
-                data, rows, linear, special.softmax(linear, axis=1)
+                data, rows, logits, special.softmax(logits, axis=1)
             )
-        return scores
+        by_method = {
+            "model": read(split)["outputs"]["probabilities"],
+            "power_spectrum": linear(read(split)["spectra"]),
+        }
+        return Evaluation(scores, [Measure.accuracy(read(split)["label"], by_method)])
 
     def describe(self, data: Builder) -> dict[str, Any]:
         return {
@@ -133,14 +149,16 @@ class Shapes(Task):
         }
 
     def files(self, inputs: list[Path]) -> list[Path]:
-        """A folder stands for the meshes below it."""
-        return list(
-            dict.fromkeys(mesh for path in inputs for mesh in _meshes_at(path, self.suffixes))
-        )
+        """Replace each folder by the meshes below it."""
+        return jobs.files_in_folders(inputs, self._is_shape_file, "mesh")
+
+    def _is_shape_file(self, path: Path) -> bool:
+        return path.is_file() and archives.single(path).suffix in self.suffixes
 
     def answer(self, path: Path, request: Request) -> dict[str, Any]:
         sampling = input_sampling(request.model)
-        views = self._views(path, sampling)
+        views = self._views(path, request)
+        request.check(path, views[0])
         outputs = {
             name: y.mean(axis=0) for name, y in request.model.predict_on_batch(views).items()
         }
@@ -158,9 +176,9 @@ class Shapes(Task):
             )
         return {"label": label, "probability": probability, "embedding": outputs["embedding"]}
 
-    def _views(self, path: Path, sampling: ds.Sampling) -> np.ndarray:
-        """The maps over which an answer is averaged."""
-        return ds.io.project_mesh(ds.io.read_mesh(path), sampling)[None]
+    def _views(self, path: Path, request: Request) -> np.ndarray:
+        """Return the maps over which a prediction is averaged, `(views, pixels, channels)`."""
+        return ds.io.project_mesh(ds.io.read_mesh(path), input_sampling(request.model))[None]
 
     def predict(self, request: Request) -> pd.DataFrame:
         folder = request.options.get("rankings")
@@ -187,21 +205,8 @@ class Shapes(Task):
         return ds.Graph(sampling, k, kernel_width=width, normalized=normalized)
 
 
-def _meshes_at(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    found = []
-    with Skipped() as skipped:
-        for file in sorted(path.rglob("[!.]*")):
-            if file.is_file() and archives.single(file).suffix in suffixes:
-                found.append(file)
-            elif file.is_symlink() or not file.is_dir():
-                skipped.add(file, "that are no meshes")
-    return found or [path]
-
-
 def _id_of(path: Path) -> str:
-    """The file's name as one word. What cannot stand in a list is encoded as in a URL."""
+    """Return a file's name as one word. What cannot stand in a list is encoded as in a URL."""
     plain = (c if c.isprintable() and c != " " else quote(os.fsencode(c)) for c in path.stem)
     return re.sub(r"^\.", "%2E", "".join(plain))[:200]
 
@@ -209,7 +214,7 @@ def _id_of(path: Path) -> str:
 def _scores(
     data: Builder, rows: list[tuple], scores: np.ndarray, descriptors: np.ndarray
 ) -> dict[str, float]:
-    """`rows` has the id, class and subclass of each shape."""
+    """Score classes and retrieval. `rows` has the id, class and subclass of each shape."""
     names = data.info.features["label"].names
     labels = {
         name.decode(): (names[kind], subkind.decode()) for name, kind, subkind in sorted(rows)
@@ -221,20 +226,4 @@ def _scores(
         for mean in ("micro", "macro")
         for name, value in table.loc[mean].items()
     }
-    return classification_scores(np.array([row[1] for row in rows]), scores) | figures
-
-
-def _power_spectra(sampling: ds.Sampling) -> Callable[[np.ndarray], np.ndarray]:
-    """The baseline's features, which no rotation changes: each channel's log power by degree."""
-    degrees, orders = np.tril_indices(_BASELINE_DEGREES)
-    angles = np.radians([90 - sampling.lat, sampling.lon])
-    harmonics = special.sph_harm_y(degrees[:, None], orders[:, None], *angles) * sampling.areas
-    harmonics[orders > 0] *= np.sqrt(2)
-    basis = np.concatenate([harmonics.real, harmonics.imag]).astype(np.float32)
-    by_degree = np.arange(_BASELINE_DEGREES)[:, None] == np.tile(degrees, 2)
-
-    def spectra(maps: np.ndarray) -> np.ndarray:
-        power = np.tensordot(by_degree, np.tensordot(basis, maps, (1, 1)) ** 2, 1)
-        return np.log(power.transpose(1, 0, 2).reshape(len(maps), -1) + 1e-4)
-
-    return spectra
+    return jobs.classification_scores(np.array([row[1] for row in rows]), scores) | figures

@@ -79,3 +79,35 @@ def test_every_preset_resolves_and_the_papers_are_the_papers():
             recipe.learning_rate,
             recipe.batch_size,
         ) == expected
+
+
+@pytest.fixture
+def evaluate(command, monkeypatch):
+    """Prints the given scores as `evaluate` does."""
+
+    def printed(scores, *flags):
+        report = ds.tasks.Report.of(scores, "test", [])
+        monkeypatch.setattr(ds.tasks, "evaluate", lambda *_, **__: report)
+        return command("evaluate", "run", *flags)[0]
+
+    return printed
+
+
+def test_scores_as_json_have_no_bare_nan(evaluate):
+    scores = {"model": {"iou_é": float("nan"), "loss": float("inf"), "count": 3}}
+    expected = '{"model": {"iou_\\u00e9": null, "loss": null, "count": 3}}\n'
+    assert evaluate(scores, "--json") == expected
+
+
+def test_a_table_too_wide_for_the_screen_is_transposed(evaluate, monkeypatch):
+    scores = {"model": {"iou_fire": 0.123456, "iou_flood": None, "examples": 123456}}
+    scores["linear"] = {"iou_fire": 0.5}
+    tables = {}
+    for width in 34, 33:
+        monkeypatch.setenv("COLUMNS", str(width))
+        table = evaluate(scores).partition("\n\n")[0]
+        tables[width] = [" ".join(line.split()) for line in table.splitlines()]
+    assert tables == {
+        34: ["test iou_fire iou_flood examples", "model 0.1235 123456", "linear 0.5"],
+        33: ["test model linear", "iou_fire 0.1235 0.5", "iou_flood", "examples 123456"],
+    }

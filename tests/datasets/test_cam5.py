@@ -56,7 +56,7 @@ def test_split_lists_decide_and_beam_gives_the_same_examples(tmp_path):
         examples(Cam5(config="ugscnn", source=raw, data_dir=tmp_path / str(b), beam=b))
         for b in (False, True)
     )
-    assert {split: sorted(own) for split, own in plain.items()} == wanted
+    assert {split: sorted(names) for split, names in plain.items()} == wanted
     np.testing.assert_equal(on_beam, plain)
 
 
@@ -76,15 +76,15 @@ def fill(root, folder, days):
 
 def days_by_split(root):
     return {
-        split: [int(source.name[-7:-5]) - 1 for source in own]
-        for split, own in find_splits(root, ".h5").items()
+        split: [int(source.name[-7:-5]) - 1 for source in sources]
+        for split, sources in find_splits(root, ".h5").items()
     }
 
 
 def write_lists(root, **days):
-    for stem, own in days.items():
+    for stem, numbers in days.items():
         (root / f"{stem}.txt").write_text(
-            "".join(f"{samples.CAM5_NAMES[n]}-mesh.npz\n" for n in own)
+            "".join(f"{samples.CAM5_NAMES[n]}-mesh.npz\n" for n in numbers)
         )
 
 
@@ -96,7 +96,7 @@ def test_an_ensemble_is_used_whole_and_split_by_date(tmp_path, capfd):
     for name in "stats.h5", "test.txt", "old.tar":
         (tmp_path / name).write_text("no data")
     splits = find_splits(tmp_path, ".h5")
-    assert [len({source.name for source in own}) for own in splits.values()] == [14, 2, 4]
+    assert [len({source.name for source in sources}) for sources in splits.values()] == [14, 2, 4]
     assert {source.name for source in splits["validation"]} == {
         f"{run}/{samples.CAM5_NAMES[7]}" for run in ("run1", "deep/run2")
     }
@@ -192,7 +192,7 @@ def test_cyclones_are_warm_lows_that_turn_with_the_earth():
     sides = set()
     for seed in range(6):
         fields = collections.defaultdict(float)
-        eye = synthetic._vortex(fields, np.random.default_rng(seed), radius=5, core=1)
+        eye = synthetic._add_vortex(fields, np.random.default_rng(seed), radius=5, core=1)
         assert (fields["PSL"][eye] < 0).all() and (fields["T500"][eye] > 0).all()
         # Anticlockwise means westward on the northern side.
         turn = -fields["U850"][eye] @ (SAMPLING.lat[eye] - SAMPLING.lat[eye].mean())
@@ -205,3 +205,21 @@ def test_a_name_that_is_not_utf8_is_spelled_out(tmp_path):
         (tmp_path / split).mkdir()
         (tmp_path / split / f"{split}-\udce9.npz").touch()
     assert [source.name for source in find_splits(tmp_path, ".npz")["test"]] == [r"test-\xe9"]
+
+
+def test_simulated_data_refuses_a_source_but_is_rebuilt_if_it_recorded_one(tmp_path, monkeypatch):
+    blank = np.zeros((SAMPLING.size, len(CHANNELS)), np.float32), np.zeros(SAMPLING.size)
+    monkeypatch.setattr(synthetic, "simulate", lambda seed: blank)
+    monkeypatch.setattr(Cam5, "examples_of", lambda self, make, items: make(items[0]))
+
+    def simulated(**source):
+        return Cam5(
+            data_dir=tmp_path / "data", train_maps=1, validation_maps=1, test_maps=1, **source
+        )
+
+    for _ in "before it is prepared", "and after":
+        with pytest.raises(ValueError, match="is simulated, and would not read the source"):
+            simulated(source=tmp_path).download_and_prepare()
+        (builder := simulated()).download_and_prepare()
+    builder.metadata["source"] = str(tmp_path)
+    assert builder.rebuilt().metadata["source"] is None

@@ -58,7 +58,9 @@ def test_unstructured_output_with_its_positions_as_variables():
     variables = zip(
         [*CHANNELS, "lat", "lon"], [*samples.smooth_weather(lat, lon)[0], lat, lon], strict=True
     )
-    fields, _ = through_netcdf(xarray.Dataset({name: ("ncol", own) for name, own in variables}))
+    fields, _ = through_netcdf(
+        xarray.Dataset({name: ("ncol", values) for name, values in variables})
+    )
     assert np.isfinite(fields).all() and error(fields) < 2e-3
 
 
@@ -83,7 +85,7 @@ def test_gaps_are_missing_in_every_layout(suffix, gap, tmp_path):
     dataset = dataset.where(dataset.lat < 0, gap)
     if suffix == ".npz":
         one_hot = np.eye(3)[LABELS].T
-        data, labels = (np.where(SAMPLING.lat < 0, own, gap) for own in (FIELDS, one_hot))
+        data, labels = (np.where(SAMPLING.lat < 0, array, gap) for array in (FIELDS, one_hot))
         np.savez(path, data=data, labels=labels)
     elif suffix == ".h5":
         with h5py.File(path, "w") as file:  # As MLPerf lays it out.
@@ -118,3 +120,16 @@ def test_damaged_h5_files(tmp_path):
         data, labels = samples.smooth_weather(np.linspace(-90, 90, 5)[:, None], np.arange(8) * 45)
         file["climate/data"], file["climate/labels"] = data, labels
     assert_survives(read, tmp_path / "a.h5", copies=15)
+
+
+def test_a_channel_must_be_on_the_level_that_it_is_named_for():
+    def with_level(value, units):
+        dataset = samples.cam5_dataset().assign_coords(height=((), 2.0, {"units": "m"}))
+        dataset["T500"] = dataset["T500"].expand_dims(plev=[value])
+        dataset.plev.attrs["units"] = units
+        return through_netcdf(dataset)[0]
+
+    assert error(with_level(50000.0, "Pa")) < 2e-3
+    for value, units in (500.0, "Pa"), (850.0, "hPa"), (500.0, "m"):
+        with pytest.raises(ValueError, match=f"T500 at 500 hPa.*{value:g} {units}"):
+            with_level(value, units)

@@ -81,7 +81,7 @@ def test_zenodo_archives_get_the_papers_preprocessing(tmp_path):
             config="zenodo_order2", source=tmp_path, data_dir=tmp_path / "data", nside=16
         )
     )
-    assert {name: {sky for _, sky, _ in own} for name, own in splits.items()} == {
+    assert {name: {sky for _, sky, _ in patches} for name, patches in splits.items()} == {
         "train": {1, 2},
         "validation": {10},
         "test": {21},
@@ -91,7 +91,7 @@ def test_zenodo_archives_get_the_papers_preprocessing(tmp_path):
     )
 
 
-def test_zenodo_files_are_used_or_named(tmp_path, capfd):
+def test_zenodo_files_are_used_or_reported(tmp_path, capfd):
     def add(name, content):
         (tmp_path / "Training" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "Training" / name).write_text(content)
@@ -111,3 +111,23 @@ def test_zenodo_files_are_used_or_named(tmp_path, capfd):
     add("a/Test/kappa_omega_m_0p26_s_9.npy", "three")
     with pytest.raises(ValueError, match="s_9.npy lies in a test folder"):
         skies()
+
+
+def test_simulated_data_refuses_a_source_but_is_rebuilt_if_it_recorded_one(tmp_path):
+    def simulated(**source):
+        return ConvergenceMaps(
+            data_dir=tmp_path / "data",
+            nside=8,
+            patch_order=1,
+            train_skies=1,
+            validation_skies=1,
+            test_skies=1,
+            **source,
+        )
+
+    for _ in "before it is prepared", "and after":
+        with pytest.raises(ValueError, match="is simulated, and would not read the source"):
+            simulated(source=tmp_path).download_and_prepare()
+        (builder := simulated()).download_and_prepare()
+    builder.metadata["source"] = str(tmp_path)
+    assert builder.rebuilt().metadata["source"] is None

@@ -80,3 +80,8 @@ def test_early_january_has_its_history_from_the_year_before(served, tmp_path):
     days = {day["date"]: day for day in builder.as_dataset("train").as_numpy_iterator()}
     assert builder.metadata["stations"] == IDS and builder.info.splits["test"].num_examples == 7
     assert days[b"2019-01-01"]["tmax_history"][0, -1] == pytest.approx(12.3)
+
+
+def test_units_are_refused_for_noaas_own_files(served, tmp_path):
+    with pytest.raises(ValueError, match="units=celsius would not be used"):
+        Ghcn(data_dir=tmp_path, units="celsius").download_and_prepare()

@@ -21,10 +21,10 @@ def degrees(tenths):
 
 
 def series(path, element="TMAX", **options):
-    found = read_observations(
+    observations = read_observations(
         [path], [element], samples.FIRST_DAY, samples.FIRST_DAY + 60, **options
     )
-    return found.table(element, IDS[:1])[:, 0]
+    return observations.table(element, IDS[:1])[:, 0]
 
 
 @pytest.mark.parametrize("packing", ["plain", "gzip", "tar", "utf-16"])
@@ -57,7 +57,7 @@ def test_every_form_gives_the_same_series_without_flagged_values(name, write, pa
         (["21", "23"], "tenths", [2.1, 2.3]),
     ],
 )
-def test_doubtful_units_are_asked_for(cells, units, expected, tmp_path):
+def test_ambiguous_units_must_be_given(cells, units, expected, tmp_path):
     rows = "".join(f"{IDS[0]},2018-08-0{day},{cell}\n" for day, cell in enumerate(cells, 1))
     (tmp_path / "cdo.csv").write_text(f"STATION,DATE,TMAX\n{rows}")
     with pytest.raises(ValueError, match="cdo.csv, line 2.*tenths, celsius, fahrenheit"):
@@ -94,7 +94,7 @@ def test_a_damaged_dly_is_named(damage, message, tmp_path):
         "XXC00000001,-5.25,100.5,-1000,5 MILE",
     ],
 )
-def test_station_lists_as_people_have_them(line, tmp_path):
+def test_station_lists_in_any_delimiter_and_case(line, tmp_path):
     (tmp_path / "list.txt").write_text(f"Stations\nID LATITUDE\n\n{line}\n", "cp1252")
     stations = read_stations(_archives.single(tmp_path / "list.txt"))
     assert np.array_equal(stations.loc["XXC00000001"], [-5.25, 100.5, np.nan], equal_nan=True)
@@ -117,12 +117,12 @@ def test_a_damaged_csv_row_is_never_dropped_quietly(damage, message, tmp_path):
 
 def test_real_files_of_each_form(real_data):
     folder = real_data / "ghcn" / "formats"
-    found = read_observations(
+    observations = read_observations(
         [folder], ["TMAX", "PRCP"], np.datetime64("1949-01-01"), np.datetime64("2020-12-31")
     )
 
     def value(element, station, date):
-        return found.table(element, [station])[found.dates == np.datetime64(date), 0]
+        return observations.table(element, [station])[observations.dates == np.datetime64(date), 0]
 
     assert value("TMAX", "AGM00060415", "2003-03-30") == pytest.approx(15.7)
     assert value("TMAX", "USW00094728", "2018-07-06") == pytest.approx(26.7)

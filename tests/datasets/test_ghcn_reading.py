@@ -1,4 +1,4 @@
-"""Units, folders, answers and damage: a station file is read rightly, or named."""
+"""Units, folders, predictions and damage: a station file is read correctly, or reported."""
 
 import gzip
 import tarfile
@@ -101,7 +101,7 @@ def test_impossible_values_are_refused_unless_flagged(name, folder):
     ("element", "cell", "units"),
     [("TMAX", 75, "celsius"), ("TMAX", 267, "fahrenheit"), ("PRCP", -1, "celsius")],
 )
-def test_a_unit_that_cannot_be_is_refused(element, cell, units, folder):
+def test_a_unit_that_gives_impossible_values_is_refused(element, cell, units, folder):
     source = folder({"a.csv": table([cell], header=f"STATION,DATE,{element}")})
     with pytest.raises(ValueError, match="a.csv, line 2.*check the units"):
         read(source, element, units=units)
@@ -120,7 +120,7 @@ def test_files_that_disagree_are_not_merged(folder, capsys):
         read(folder({"e.csv": noaa(A, 267) + noaa(A, 250)}) / "e.csv")
 
 
-def test_every_file_is_used_or_named(folder, capsys):
+def test_every_file_is_used_or_reported(folder, capsys):
     unused = {
         "notes.txt": noaa(A, 1),
         "other.csv": "x,y\n1,2\n",
@@ -129,17 +129,19 @@ def test_every_file_is_used_or_named(folder, capsys):
         "old.csv": noaa(A, 1).replace("2018", "1918"),
     }
     lists = {f"{n}/ghcnd-stations.txt": samples.station_list([s]) for n, s in enumerate([A, B])}
-    found = read(folder({"x/a.csv": noaa(A, 10), "y/z/a.csv": noaa(B, 20), **lists, **unused}))
-    assert found.table("TMAX", [A, B])[0].tolist() == [1, 2]
-    assert found.stations.index.tolist() == [A, B]
-    told = capsys.readouterr().err
-    assert all(name in told for name in unused) and "a.csv" not in told
-    found = read(folder({"ghcnd-stations.txt": samples.station_list([B, A])}))
+    observations = read(
+        folder({"x/a.csv": noaa(A, 10), "y/z/a.csv": noaa(B, 20), **lists, **unused})
+    )
+    assert observations.table("TMAX", [A, B])[0].tolist() == [1, 2]
+    assert observations.stations.index.tolist() == [A, B]
+    stderr = capsys.readouterr().err
+    assert all(name in stderr for name in unused) and "a.csv" not in stderr
+    observations = read(folder({"ghcnd-stations.txt": samples.station_list([B, A])}))
     with pytest.raises(ValueError, match=f"disagree about where {A} is"):
-        _ = found.stations
+        _ = observations.stations
 
 
-def test_a_bad_file_costs_itself_and_leaves_no_value(folder, tmp_path):
+def test_a_bad_file_gives_no_values_and_the_others_are_read(folder, tmp_path):
     source = folder({"b.csv": noaa(B, 10, 20, 30)[:-8], "c.csv": noaa(A, 10)})
     (tmp_path / "b.dly").write_text(noaa(B, 10, write=samples.dly))
     with tarfile.open(tmp_path / "a.tar", "w") as archive:
@@ -153,7 +155,7 @@ def test_a_bad_file_costs_itself_and_leaves_no_value(folder, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "answers",
+    "predictions",
     [
         table([21.37, 22.0], header="station,date,tmax"),
         f'{{"station": "{A}", "date": "2018-08-02", "tmax": 21.37}}\n',
@@ -161,22 +163,22 @@ def test_a_bad_file_costs_itself_and_leaves_no_value(folder, tmp_path):
         '{"date": "2018-08-02", "stations": 1, "day_of_year": 200, "looks_like": "19 July"}\n',
     ],
 )
-def test_answers_are_no_observations(answers, folder, capsys):
-    source = folder({"a.csv": noaa(A, 10), "out.csv": answers})
+def test_predictions_are_not_read_as_observations(predictions, folder, capsys):
+    source = folder({"a.csv": noaa(A, 10), "out.csv": predictions})
     assert values(source, units="celsius") == [1]
     named = read_observations(source.iterdir(), ["TMAX"], DAYS[0], DAYS[1], "celsius")
     assert np.isnan(named.table("TMAX", [A])[1])
-    assert capsys.readouterr().err.count("hold answers of `predict`") == 2
+    assert capsys.readouterr().err.count("hold the output of `predict`") == 2
     assert is_answer(source / "out.csv")
-    assert not is_answer(folder({"both.csv": answers + noaa(A, 10)}) / "both.csv")
+    assert not is_answer(folder({"both.csv": predictions + noaa(A, 10)}) / "both.csv")
 
 
-def test_observations_are_no_answers(folder):
+def test_observations_are_not_taken_for_predictions(folder):
     week = [21.5, 22.0, 19.1, 20.4, 23.3]
     source = folder({"a.csv": table(week, header="station,date,tmax")})
     assert values(source, units="celsius") == week and not is_answer(source / "a.csv")
     folder({"a.csv": table([21.5], header="station,date,tmax")})
-    with pytest.raises(ValueError, match="may hold the answers.*STATION,DATE,TMAX"):
+    with pytest.raises(ValueError, match="may hold the output.*STATION,DATE,TMAX"):
         read(source, units="celsius")
     assert not is_answer(source / "a.csv")
     assert values(folder({"a.csv": table([21.37])}), units="celsius") == [21.37]
@@ -186,14 +188,14 @@ def test_observations_are_no_answers(folder):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_no_cut_gives_another_number(name, folder):
+def test_truncation_never_changes_a_value(name, folder):
     whole = noaa(A, 267, 255, write=WRITERS[name])
     for end in range(len(whole) - 35, len(whole)):
         try:
-            found = values(folder({name: whole[:end]}))
+            observations = values(folder({name: whole[:end]}))
         except ValueError:
             continue
-        assert found in ([26.7], [26.7, 25.5])
+        assert observations in ([26.7], [26.7, 25.5])
 
 
 @pytest.mark.parametrize(
@@ -221,8 +223,11 @@ def test_a_damaged_first_record_is_no_title(name, folder):
 def test_totals_and_comments_are_named(folder, capsys):
     rows = f"{noaa(A, 10, 20)}#{noaa(B, 30)}Total,,,30,,,,\n"
     assert read(folder({"a.csv": rows})).reporting() == {A}
-    told = capsys.readouterr().err
-    assert "line 3: left out as a comment" in told and "line 4: left out as a row of totals" in told
+    stderr = capsys.readouterr().err
+    assert (
+        "line 3: left out as a comment" in stderr
+        and "line 4: left out as a row of totals" in stderr
+    )
 
 
 def test_centuries_take_no_memory(tmp_path):
@@ -239,10 +244,10 @@ def test_centuries_take_no_memory(tmp_path):
 
 def test_windows_run_across_years_and_gaps(folder):
     tenths = np.arange(600) - 300
-    found = read_observations(
+    observations = read_observations(
         [folder({"a.csv": noaa(A, *tenths)})], ["TMAX"], DAYS[0] - 2000, DAYS[0] + 2000
     )
-    windows = dict(found.windows("TMAX", [A], slice(4, 4001), 4))
+    windows = dict(observations.windows("TMAX", [A], slice(4, 4001), 4))
     last = np.array([windows[day][0] for day in DAYS[0] + np.arange(4, 600)])
     assert last == pytest.approx(np.lib.stride_tricks.sliding_window_view(tenths / 10, 5))
 

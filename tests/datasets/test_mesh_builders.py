@@ -67,7 +67,7 @@ def test_modelnet_gives_the_same_examples_on_beam(tmp_path):
         "views": 2,
     }
     plain = contents(Modelnet(data_dir=tmp_path / "plain", **options))
-    assert {name: len(own) for name, own in plain.items()} == {
+    assert {name: len(examples) for name, examples in plain.items()} == {
         "train": 22,
         "validation": 1,
         "test": 4,
@@ -88,11 +88,11 @@ def place(root, name, number):
         archive.writestr(member, text)
 
 
-def found_by(builder):
+def labels_and_splits(builder):
     return {s.id: (s.label, s.split) for s, _ in builder._meshes(builder.source, Skipped())}
 
 
-def test_modelnet_uses_or_names_every_file(tmp_path, capfd):
+def test_modelnet_uses_or_reports_every_file(tmp_path, capfd):
     raw = samples.mesh_folder(tmp_path / "raw")
     extra = [
         "slab/train/deep/er/a.off",
@@ -113,7 +113,9 @@ def test_modelnet_uses_or_names_every_file(tmp_path, capfd):
         for name, data in trimesh.exchange.gltf.export_gltf(scene).items():
             archive.writestr(name, data)
     builder = Modelnet(config="custom", source=raw, data_dir=tmp_path, resolution=1, views=1)
-    ids = {split: {name for name, _, _ in own} for split, own in contents(builder).items()}
+    ids = {
+        split: {name for name, _, _ in examples} for split, examples in contents(builder).items()
+    }
     assert builder.info.features["label"].names == ["slab", "spike"]
     assert ids["test"] == {
         *(f"{name}/test/{name}_{n}.off" for name in ("slab", "spike") for n in (6, 7)),
@@ -123,7 +125,7 @@ def test_modelnet_uses_or_names_every_file(tmp_path, capfd):
     rest = ids["train"] | ids["validation"]
     assert len(rest) == 13 and "slab/train/deep/er/a.off" in rest
     unused = {"loose.off", "notes.txt", "slab_6.off", "leak.off", "gone.off"}
-    labels = [label for own in builder.metadata["skipped"].values() for label in own]
+    labels = [label for files in builder.metadata["skipped"].values() for label in files]
     assert {label.rpartition("/")[2] for label in labels} == unused
     err = capfd.readouterr().err
     assert all(name in err for name in unused)
@@ -132,7 +134,9 @@ def test_modelnet_uses_or_names_every_file(tmp_path, capfd):
 def test_a_class_may_be_called_train_but_nothing_below_test_trains(tmp_path):
     for name in "all/train/train/a.off", "all/train/test/b.off", "test/car/train/c.off":
         place(tmp_path / "raw", name, 0)
-    assert found_by(Modelnet(config="custom", source=tmp_path / "raw", data_dir=tmp_path)) == {
+    assert labels_and_splits(
+        Modelnet(config="custom", source=tmp_path / "raw", data_dir=tmp_path)
+    ) == {
         "train/train/a.off": ("train", "train"),
         "train/test/b.off": ("train", "test"),
         "car/train/c.off": ("car", "test"),
@@ -143,7 +147,7 @@ def test_classes_below_the_splits_are_not_taken_for_one_class(tmp_path):
     for name in "data/train/car/a.off", "data/train/bus/b.off", "data/test/car/c.off":
         place(tmp_path / "raw", name, 0)
     with pytest.raises(ValueError, match="above its train and test"):
-        found_by(Modelnet(config="custom", source=tmp_path / "raw", data_dir=tmp_path))
+        labels_and_splits(Modelnet(config="custom", source=tmp_path / "raw", data_dir=tmp_path))
 
 
 def test_shrec17_names_unused_files_and_keeps_test_meshes_from_training(tmp_path):
@@ -152,14 +156,16 @@ def test_shrec17_names_unused_files_and_keeps_test_meshes_from_training(tmp_path
     for name in "deep/999999.obj", "readme.txt":
         place(raw, f"val_perturbed.zip:{name}", 0)
     assert len(list(builder._meshes(raw, skipped))) == 16
-    named = {label.removeprefix(f"{raw}/") for own in skipped.by_reason.values() for label in own}
+    named = {
+        label.removeprefix(f"{raw}/") for files in skipped.by_reason.values() for label in files
+    }
     assert named == {
         *["train.zip", "val.zip", "test.zip"],
         *["val_perturbed.zip:deep/999999.obj", "val_perturbed.zip:readme.txt"],
     }
     (raw / "all.csv").write_text((raw / "all.csv").read_text().replace("m12,test", "m12,train"))
     with pytest.raises(ValueError, match="000012.obj lies among the test files"):
-        found_by(builder)
+        labels_and_splits(builder)
 
 
 def test_the_advice_on_absent_labels_leads_to_them(tmp_path):

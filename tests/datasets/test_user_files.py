@@ -7,26 +7,10 @@ import numpy as np
 import own_files
 import pytest
 import samples
-import tensorflow_datasets as tfds
 from PIL import Image
 
 import deepsphere_tf as ds
-from deepsphere_tf.datasets.user_files import UserFiles
 from deepsphere_tf.io import maps
-
-
-@pytest.fixture
-def prepare(tmp_path):
-    def prepared(job, source, **options):
-        data = UserFiles(config=job, source=source, data_dir=tmp_path / "tfds", **options)
-        ds.tasks.prepared(data)
-        found = {
-            split: {own["id"].decode(): own for own in tfds.as_numpy(data.as_dataset(split))}
-            for split in data.info.splits
-        }
-        return found, data.metadata
-
-    return prepared
 
 
 def sampling_of(metadata):
@@ -70,7 +54,7 @@ def test_a_forecast_never_spans_a_gap_or_two_splits(prepare, tmp_path):
     (tmp_path / "in").mkdir()
     for name, span in ("b.nc", slice(15)), ("a.nc", slice(15, None)):
         fields.isel(time=span).to_netcdf(tmp_path / "in" / name)
-    splits, found = prepare("forecast", tmp_path / "in", lead="12h", test="2026-02-02")
+    splits, found = prepare("forecast", tmp_path / "in", lead="12h", test="2026-02-02", gap=0)
     sphere, start = sampling_of(found), np.datetime64("2026-01-25T00")
     steps = {}
     for split, examples in splits.items():
@@ -78,12 +62,18 @@ def test_a_forecast_never_spans_a_gap_or_two_splits(prepare, tmp_path):
             step = int((np.datetime64(name[5:]) - start) / np.timedelta64(6, "h"))
             steps.setdefault(split, set()).add(step)
             frames = np.hstack([example["maps"], example["target"]]).T
+            first_step = {"train": 0, "validation": 26, "test": 0}[split]
             for shift, frame in zip([0, -1, -2, 2, 1], frames, strict=False):
                 exact = own_files.wave(sphere.lat, sphere.lon, 6 * (step + shift))
-                assert np.isnan(frame).all() or abs(frame - exact).max() < 30
+                # A history ends at the absent step 10. Step 21 is there, but has no values.
+                wanted = step + shift
+                if wanted < first_step or wanted in (10, 21) or 10 in range(wanted, step):
+                    assert np.isnan(frame).all()
+                else:
+                    assert abs(frame - exact).max() < 30
     assert steps["train"] == {*range(24)} - {8, 10, 19, 21}
     assert (steps["validation"], steps["test"]) == ({*range(26, 30)}, {*range(32, 38)})
-    first = splits["test"]["a.nc:2026-02-02T00:00:00"]["maps"]
+    first = splits["validation"]["a.nc:2026-01-31T12:00:00"]["maps"]
     assert np.isnan(first).all(axis=0).tolist() == [False, True, True]
 
 
@@ -192,3 +182,15 @@ def test_a_file_of_labels_is_matched_by_time(prepare, tmp_path):
     labels.where(labels < 7, -1).to_dataset(name="kind").to_netcdf(tmp_path / "in/truth/a.nc")
     with pytest.raises(ValueError, match="no example has both inputs and targets"):
         prepare("segment", tmp_path / "in", target="truth", nside=2)
+
+
+def test_a_height_and_a_depth_do_not_mix_behind_a_file_without_a_level(prepare, tmp_path):
+    fields = own_files.weather(12).rename(msl="field")
+    for n, positive in enumerate([None, "up", "down"]):
+        part = fields.isel(time=slice(4 * n, 4 * n + 4))
+        if positive:
+            part = part.assign_coords(z=((), 2.0, {"units": "m", "positive": positive}))
+        (tmp_path / "in").mkdir(exist_ok=True)
+        part.to_netcdf(tmp_path / "in" / f"{n}.nc")
+    with pytest.raises(ValueError, match="level"):
+        prepare("forecast", tmp_path / "in")

@@ -20,23 +20,23 @@ PUBLISHED = {
 }
 
 
-def ratios(graph, degrees, samples=3):
+def root_errors(graph, degrees, samples=3):
     return np.sqrt([ds.equivariance_error(graph, degree, samples) for degree in degrees])
 
 
 @pytest.mark.parametrize("k", PUBLISHED)
 def test_no_worse_than_published_nor_too_good_to_be_true(k):
-    share = ratios(ds.Graph(SPHERE, k), DEGREES) / PUBLISHED[k]
+    share = root_errors(ds.Graph(SPHERE, k), DEGREES) / PUBLISHED[k]
     assert (share <= 1).all() and (share > 0.2).all()
 
 
 def test_fitted_weights_gain_five_times_in_their_band_and_lose_near_the_top():
     gaussian, fitted = (
-        ratios(ds.Graph(SPHERE, 8, w), (10, 20, 30, 90), 6) for w in ("gaussian", "fitted")
+        root_errors(ds.Graph(SPHERE, 8, w), (10, 20, 30, 90), 6) for w in ("gaussian", "fitted")
     )
     assert gaussian[:3].mean() > 5 * fitted[:3].mean()
     assert fitted[3] > gaussian[3]
-    assert ratios(ds.Graph(SPHERE, 8, "fitted", band=(70, 95)), [90])[0] < gaussian[3]
+    assert root_errors(ds.Graph(SPHERE, 8, "fitted", band=(70, 95)), [90])[0] < gaussian[3]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_fitted_weights_gain_five_times_in_their_band_and_lose_near_the_top():
 )
 def test_fit_helps_where_it_is_allowed(sampling, k, gain):
     gaussian, fitted = (
-        ratios(ds.Graph(sampling, k, w), (5, 10), 6).mean() for w in ("gaussian", "fitted")
+        root_errors(ds.Graph(sampling, k, w), (5, 10), 6).mean() for w in ("gaussian", "fitted")
     )
     assert gaussian > gain * fitted
 
@@ -63,8 +63,8 @@ def test_both_methods_agree_on_the_same_pixels():
     sphere = ds.Healpix(16)
     graph = ds.Graph(sphere, 20)
     as_points = ds.Graph(ds.Points(sphere.lat, sphere.lon), 20, kernel_width=graph.kernel_width)
-    assert ratios(as_points, [12], 8) == pytest.approx(ratios(graph, [12], 8), rel=0.25)
-    assert ratios(ds.Graph(random_points(3072), 20), [12]) > 10 * ratios(graph, [12])
+    assert root_errors(as_points, [12], 8) == pytest.approx(root_errors(graph, [12], 8), rel=0.25)
+    assert root_errors(ds.Graph(random_points(3072), 20), [12]) > 10 * root_errors(graph, [12])
 
 
 def test_equiangular_rotation_is_exact_within_the_band():
@@ -99,7 +99,7 @@ def test_theorem_3_1_the_scaled_laplacian_approaches_laplace_beltrami():
         sphere, width = ds.Healpix(nside), 0.08 / nside**1.5
         # The theorem is about the full kernel: k reaches to where the weight is e^-10.
         graph = ds.Graph(sphere, round(10 * width * sphere.size), kernel_width=width)
-        field = _error._fields(sphere, 4, 1, np.random.default_rng(0))[:, 0]
+        field = _error._random_fields(sphere, 4, 1, np.random.default_rng(0))[:, 0]
         scaled = graph.laplacian @ field / (sphere.size * width**2)
         errors.append(np.linalg.norm(scaled - 4 * 5 * field) / np.linalg.norm(4 * 5 * field))
     assert errors == sorted(errors, reverse=True) and errors[-1] < 0.03
@@ -107,7 +107,9 @@ def test_theorem_3_1_the_scaled_laplacian_approaches_laplace_beltrami():
 
 def test_model_error_tells_equivariant_from_not():
     sphere = ds.Healpix(16)
-    maps = _error._fields(sphere, 3, 2, np.random.default_rng(0)).T[..., None].astype("float32")
+    maps = (
+        _error._random_fields(sphere, 3, 2, np.random.default_rng(0)).T[..., None].astype("float32")
+    )
 
     def error(model):
         return ds.model_equivariance_error(model, sphere, maps, rotations=3)
@@ -183,7 +185,7 @@ def test_random_rotation_turns_every_map_of_a_dictionary():
         dataset.apply(ds.random_rotation(ds.Healpix(4)))
 
 
-def test_no_map_is_left_unturned_without_a_word():
+def test_a_map_that_cannot_be_rotated_is_an_error():
     grid = ds.Equiangular(16, 32)
     maps = grid.xyz.astype("float32")
 

@@ -90,7 +90,7 @@ def test_eigenvalue_bound_is_tight(sampling):
     assert largest <= graph.max_eigenvalue <= 1.03 * largest
 
 
-def test_a_graph_that_is_built_in_several_runs_of_rows():
+def test_a_graph_that_is_built_in_several_blocks_of_rows():
     assert ds.Graph(ds.Healpix(128)).max_eigenvalue == 2.591  # As in 0.1.0: checkpoints need it.
     points = random_points(70_001)
     edges = ds.graphs.squared_lengths(points, 3).tocoo()
@@ -185,5 +185,7 @@ def test_a_graph_without_edges_can_be_rescaled():
 def test_a_whole_sky_has_the_edges_that_a_search_of_every_pixel_finds(nside, nest, k):
     sky = ds.Healpix(nside, nest)
     backwards = ds.Healpix(nside, nest, np.arange(sky.size)[::-1])
-    ours, searched = (ds.graphs.squared_lengths(own, k) for own in (sky, backwards))
-    assert (ours != searched[::-1, ::-1]).nnz == 0
+    by_symmetry, searched = (
+        ds.graphs.squared_lengths(sampling, k) for sampling in (sky, backwards)
+    )
+    assert (by_symmetry != searched[::-1, ::-1]).nnz == 0

@@ -57,7 +57,7 @@ def test_archives_are_streamed_and_write_nothing(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "length"), [*((name, 1500) for name in KINDS), ("x.tar", 3584), ("x.tar.gz", -6)]
 )
-def test_a_truncated_archive_is_named(name, length, tmp_path):
+def test_a_truncated_archive_raises_with_its_file_name(name, length, tmp_path):
     path = archive(tmp_path / name)
     path.write_bytes(path.read_bytes()[:length])
     with pytest.raises(OSError, match=f"{name}.* is truncated or damaged.*again"):
@@ -140,7 +140,7 @@ def test_a_tar_is_checked_beyond_any_padding(tmp_path):
         list(_archives.walk(tmp_path / "x.tgz"))
 
 
-def test_a_walk_names_all_that_it_passes_over(tmp_path, capfd):
+def test_a_walk_reports_every_file_that_it_skips(tmp_path, capfd):
     (tmp_path / "sub").mkdir()
     for name in "used.txt", "notes.md", ".secret", "sub/deep.txt":
         (tmp_path / name).touch()
@@ -152,10 +152,12 @@ def test_a_walk_names_all_that_it_passes_over(tmp_path, capfd):
     skipped = Skipped()
     members = _archives.walk(tmp_path, lambda name: not name.endswith(".md"), skipped)
     assert [str(member.path) for member in members] == ["sub/deep.txt", "used.txt"]
-    named = {
-        os.path.relpath(label, tmp_path) for own in skipped.by_reason.values() for label in own
+    reported = {
+        os.path.relpath(label, tmp_path)
+        for labels in skipped.by_reason.values()
+        for label in labels
     }
-    assert named == {".secret", "broken.txt", "notes.md", "pipe.txt", "sub/up", "x.tar:link.txt"}
+    assert reported == {".secret", "broken.txt", "notes.md", "pipe.txt", "sub/up", "x.tar:link.txt"}
     assert not capfd.readouterr().err
     list(_archives.walk(tmp_path))
     assert "broken.txt" in capfd.readouterr().err
@@ -176,8 +178,8 @@ def test_folders_and_archives_name_the_split(file, member, split, tmp_path):
     (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
     with zipfile.ZipFile(tmp_path / file, "w") as packed:
         packed.writestr(member, b"")
-    (found,) = _archives.walk(tmp_path)
-    assert found.split({"train": "train", "val": "validation", "test": "test"}) == split
+    (walked,) = _archives.walk(tmp_path)
+    assert walked.split({"train": "train", "val": "validation", "test": "test"}) == split
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Point clouds in their files, and on shells."""
+"""Reading point clouds, and projecting them onto shells."""
 
 import numpy as np
 import pytest
@@ -51,7 +51,7 @@ def test_text_as_people_write_it(name, tmp_path):
         (("1.5 2 " * 100 + "\n") * 3, "a line for each point"),
     ],
 )
-def test_broken_text_is_named(text, cause, tmp_path):
+def test_broken_text_raises_with_the_file_name(text, cause, tmp_path):
     (tmp_path / "a.xyz").write_text(text)
     with pytest.raises(ValueError, match=f"a.xyz.*{cause}"):
         ds.io.read_cloud(tmp_path / "a.xyz")
@@ -81,8 +81,8 @@ def test_shells_hold_the_surface_whatever_its_density():
     dense = even[(abs(even[:, 2]) > 0.5) | (np.arange(len(even)) % 4 == 0)][:512]
     disc = even[:, :2] / np.hypot(*even.T[:2])[:, None] * abs(even[:, 2:]) ** 0.5
     ball, flat = (
-        np.expm1(ds.io.project_cloud(own, SPHERE))
-        for own in (np.r_[dense, -dense], np.c_[disc, 0 * disc[:, 0]])
+        np.expm1(ds.io.project_cloud(cloud, SPHERE))
+        for cloud in (np.r_[dense, -dense], np.c_[disc, 0 * disc[:, 0]])
     )
     assert ball[:, :28].max() < 1e-4 and np.log1p(ball[:, -1]).min() > 0.95
     polar = abs(SPHERE.xyz[:, 2]) > 0.5

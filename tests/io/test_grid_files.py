@@ -2,7 +2,9 @@
 
 import gzip
 
+import grid_samples
 import h5netcdf
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -33,10 +35,15 @@ def write(path, kind, records=("time", "t"), group=None):
     return path
 
 
+def on_sampling(file, name, sampling, steps=slice(None)):
+    series = grids.Series({name: file.field(name)}, file.label)
+    with grids.naming(file.label):
+        return series.read(name, steps, grids.onto_sampling(series.grids[name], sampling))
+
+
 def read(path):
     with grids.open_file(path, path.name) as file:
-        series = grids.Series({"t": file.field("T")}, GLOBE, path.name)
-        return [series.read("t", slice(None))]
+        return [on_sampling(file, "T", GLOBE)]
 
 
 @pytest.mark.parametrize("kind", [*CLASSIC, "NETCDF4_CLASSIC", "NETCDF4"])
@@ -140,10 +147,37 @@ def test_a_zeroed_heap_does_not_hang_hdf5(tmp_path):
         read(tmp_path / "a.nc")
 
 
+def test_odd_variables_that_are_not_used_do_no_harm(tmp_path):
+    """Each of these would stop `xarray.open_groups`, or make it take gigabytes."""
+    with netCDF4.Dataset(write(tmp_path / "a.nc", "NETCDF4"), "a") as file:
+        file.createVariable("ragged", file.createVLType("i4", "list"), "lat")
+        file.createDimension("height", 2)
+        file.createVariable("height", "f4")
+        file.createVariable("profile", "f4", ("height",))
+        file.createDimension("report", 10**9)
+        file.createVariable("report", "f8", ("report",), chunksizes=[1000])
+    with capped():
+        assert np.allclose(read(tmp_path / "a.nc"), VALUES.reshape(4, 15))
+
+
+def test_values_in_other_files_are_not_opened(tmp_path):
+    (tmp_path / "other.bin").write_bytes(bytes(60))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("t", (3, 5), "f4", external=[(tmp_path / "other.bin", 0, 60)])
+    with pytest.raises(OSError, match="a.h5.*t are in other files"):
+        read(tmp_path / "a.h5")
+
+
+def test_the_channels_of_a_zarr_store_are_in_a_fixed_order(tmp_path):
+    variables = {name: grid_samples.field() for name in "hcfadbge"}
+    xarray.Dataset(variables).to_zarr(tmp_path / "a.zarr", consolidated=False)
+    assert list(ds.io.formats.read(tmp_path / "a.zarr", GLOBE)) == sorted(variables)
+
+
 def test_real_files_are_read_as_xarray_reads_them(real_data):
     for name, variable in ("era5/fields.nc", "msl"), ("gfs_wind.nc", "u10"):
         path, sky = real_data / "climate" / name, ds.Healpix(8)
         expected = ds.io.from_grid(xarray.load_dataset(path)[variable][-3:], sky)
         with grids.open_file(path, name) as file:
-            values = grids.Series({"x": file.field(variable)}, sky, name).read("x", slice(-3, None))
+            values = on_sampling(file, variable, sky, slice(-3, None))
         assert np.isfinite(values).all() and np.allclose(values, expected, atol=1e-4)

@@ -25,7 +25,7 @@ def stored(path, kind, raw, attrs):
             file.createDimension(name, len(values))
             file.createVariable(name, "f8", name)[:] = values
         variable = file.createVariable("t", kind, list(COORDS), fill_value=attrs.get("_FillValue"))
-        variable.setncatts({key: own for key, own in attrs.items() if key != "_FillValue"})
+        variable.setncatts({key: value for key, value in attrs.items() if key != "_FillValue"})
         variable.set_auto_maskandscale(False)
         variable[:3] = np.resize(np.array(raw, kind), (3, 8))  # The last row is never written.
 
@@ -163,9 +163,9 @@ def test_a_range_that_arithmetic_outdated_costs_no_value_unsaid(tmp_path):
         raised = ds.io.from_grid(air.copy(data=air.values + 70), GLOBE)
     assert np.array_equal(np.isnan(raised), kelvin > 280)
     (air - 273).assign_attrs(air.attrs).to_netcdf(tmp_path / "t.nc")
-    for own in every_reading(tmp_path / "t.nc"):
+    for reading in every_reading(tmp_path / "t.nc"):
         with pytest.warns(UserWarning, match="All values of t"):
-            assert np.isnan(ds.io.from_grid(own, GLOBE)).all()
+            assert np.isnan(ds.io.from_grid(reading, GLOBE)).all()
 
 
 @pytest.mark.parametrize(("text", "gaps"), [("0.f, 100.f", 16), ("0s 100s", 16), ("N/A", 0)])

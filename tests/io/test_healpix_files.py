@@ -62,7 +62,7 @@ def test_the_ordering_is_never_guessed(tmp_path):
         ({"NSIDE": 8}, "does not fit"),
     ],
 )
-def test_odd_headers_are_refused_by_name(header, message, tmp_path):
+def test_an_invalid_header_raises_with_the_file_name(header, message, tmp_path):
     healpy.write_map(tmp_path / "sky.fits", noise(48), dtype=np.float32)
     with fits.open(tmp_path / "sky.fits", "update") as file:
         file[1].header.update(header)
@@ -75,7 +75,7 @@ def test_odd_headers_are_refused_by_name(header, message, tmp_path):
     [
         (lambda data: data[:9000], "truncated"),
         (lambda data: data[:3000], "cut short|truncated"),
-        (lambda data: b"not FITS", "something else"),
+        (lambda data: b"not FITS", "not a FITS or .npy file"),
         (
             lambda data: data.replace(
                 b"NAXIS2  =                    3", b"NAXIS2  =              3000000"
@@ -84,7 +84,7 @@ def test_odd_headers_are_refused_by_name(header, message, tmp_path):
         ),
     ],
 )
-def test_damaged_files_are_named(damage, message, tmp_path):
+def test_a_damaged_file_raises_with_its_name(damage, message, tmp_path):
     path = tmp_path / "sky.fits"
     healpy.write_map(path, noise(3072), dtype=np.float32)
     path.write_bytes(damage(path.read_bytes()))

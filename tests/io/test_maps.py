@@ -26,7 +26,7 @@ def echo(file, channel, path, **options):
     steps = range(file.steps)
     values = (file.placed(file.read(SPHERE, [channel], n), SPHERE, n)[:, 0] for n in steps)
     outputs = {"echo": grids.Output(np.float32, {})}
-    file.write(path, maps.Answers(outputs, steps, ({"echo": own} for own in values), **options))
+    file.write(path, maps.Answers(outputs, steps, ({"echo": step} for step in values), **options))
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated")
@@ -186,7 +186,7 @@ def test_a_region_is_answered_to_its_rim_and_levels_return_to_their_axis(tmp_pat
         channels = file.matched(layout(*(maps.Channel(f"t_{n}", level=n) for n in (850, 500))))
         sphere, names = file.footprint().sampling, [channel.name for channel in channels]
         placed = (file.placed(file.read(sphere, channels, n), sphere, n) for n in range(3))
-        values = (dict(zip(names, own.T, strict=True)) for own in placed)
+        values = (dict(zip(names, step.T, strict=True)) for step in placed)
         outputs = dict.fromkeys(names, grids.Output(np.float32, {}))
         file.write(tmp_path / "out.nc", maps.Answers(outputs, range(3), values))
     answer = xarray.load_dataset(tmp_path / "out.nc", decode_times=False).t

@@ -157,7 +157,7 @@ def test_a_bent_face_keeps_its_corners_and_its_shadow():
     assert areas((vertices * [1, 1, 0], faces)).sum() == pytest.approx(12)
 
 
-def test_a_face_with_two_readings_is_refused():
+def test_an_ambiguous_face_is_refused():
     turns = np.arange(5) * 0.8 * np.pi
     with pytest.raises(ValueError, match="number 1, of 5 corners, goes twice around"):
         parse(obj(tilted(np.c_[np.cos(turns), np.sin(turns)]), [range(5)]), ".obj")
@@ -296,7 +296,7 @@ def test_gltf_opens_nothing_outside_its_folder(uri, tmp_path):
         ds.io.read_mesh(path)
 
 
-def test_a_buffer_in_a_tar_file_is_named(tmp_path):
+def test_a_linked_buffer_in_a_tar_file_is_refused(tmp_path):
     (tmp_path / "x.gltf").write_bytes(gltf(*scene(), "x.bin"))
     with tarfile.open(tmp_path / "x.tar", "w") as archive:
         archive.add(tmp_path / "x.gltf", "x.gltf")
@@ -314,7 +314,7 @@ def test_a_buffer_in_a_tar_file_is_named(tmp_path):
         ({"nodes": [{"mesh": 0, "extensions": {"EXT_mesh_gpu_instancing": {}}}]}, "instancing"),
     ],
 )
-def test_gltf_that_cannot_be_read_is_named(change, message):
+def test_unreadable_gltf_raises_with_the_reason(change, message):
     data, document = scene()
     with pytest.raises(ValueError, match=message):
         parse(glb(data, document | change), ".glb")
@@ -328,7 +328,7 @@ def test_a_small_scene_cannot_claim_much_memory():
         parse(glb(data, document), ".glb")
 
 
-def test_draco_is_named_or_handed_to_its_library(monkeypatch):
+def test_draco_is_decoded_by_its_library_or_asks_for_it(monkeypatch):
     data, document = scene()
     packed = {"KHR_draco_mesh_compression": {"bufferView": 1, "attributes": {"POSITION": 0}}}
     document["meshes"] = [{"primitives": [{"attributes": {"POSITION": 0}, "extensions": packed}]}]

@@ -123,7 +123,7 @@ OFF = "OFF4 1 0\n0 0 0\n# a comment\n2 0 0\n2 2 0\n\n0 2 0\n4 0 1 2 3 255 0 0\n"
 @pytest.mark.parametrize(
     ("text", "suffix", "area"), [(OBJ, ".obj", 7), (OFF, ".off", 4)], ids=["obj", "off"]
 )
-def test_text_meshes_as_people_have_them(text, suffix, area, change, encoding):
+def test_text_meshes_in_any_encoding_case_and_line_ending(text, suffix, area, change, encoding):
     assert trimesh.Trimesh(
         *parse_mesh(change(text).encode(encoding), suffix, "x")
     ).area == pytest.approx(area)
@@ -164,7 +164,7 @@ def test_any_star_shaped_polygon_keeps_its_area(radii):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_bad_meshes_are_named(name, content, message, tmp_path):
+def test_a_bad_mesh_raises_with_its_file_name(name, content, message, tmp_path):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=f"{name}.*{message}"):
         ds.io.read_mesh(tmp_path / name)

@@ -91,7 +91,7 @@ def test_the_checksums_of_fits_are_compared(tmp_path):
         read(path)
 
 
-def test_a_cut_after_the_map_is_named_and_lost_padding_is_not(tmp_path):
+def test_truncation_after_the_map_is_an_error_but_lost_padding_is_not(tmp_path):
     path = save(
         tmp_path / "sky.fits", table(("T", "E", noise(48)), **RING), fits.ImageHDU(noise(5))
     )
@@ -119,7 +119,7 @@ def test_a_cut_after_the_map_is_named_and_lost_padding_is_not(tmp_path):
         (sparse, {"ZNAXIS1": 2**31 - 1}, "claim"),
     ],
 )
-def test_claims_are_checked_before_memory_is_taken(make, cards, message, tmp_path):
+def test_header_sizes_are_checked_before_memory_is_allocated(make, cards, message, tmp_path):
     path = make(tmp_path / "sky.fits")
     for key, value in cards.items():
         set_card(path, key, value)
@@ -143,7 +143,7 @@ def test_a_compressed_image_cannot_claim_more_than_its_bytes_hold(tmp_path):
         (lambda data: data[:6] + b"\2\0\xff\xff\xff\xff", "claims a header"),
     ],
 )
-def test_odd_arrays_are_named(damage, message, tmp_path):
+def test_a_damaged_npy_file_raises_with_its_name(damage, message, tmp_path):
     path = array(tmp_path / "sky.npy")
     path.write_bytes(damage(path.read_bytes()))
     with capped(), pytest.raises(ValueError, match=f"sky.npy.*{message}"):

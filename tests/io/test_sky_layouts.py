@@ -26,7 +26,7 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("cards", [{**RING, "NSIDE": 8}, {}])
 def test_a_map_in_a_later_table_is_found(cards, path):
-    rows = 12 if cards else 2  # Twelve rows are a sky too, if no header says better.
+    rows = 12 if cards else 2  # Without header cards, twelve rows would pass for a whole sky.
     save(path, table(("E_MIN", "E", np.ones(rows))), table(("T", "E", MAP), **cards))
     assert_array_equal(read_healpix(path, nest=False)[0][:, 0], MAP)
 
@@ -118,7 +118,7 @@ def test_a_map_in_an_image(kind, path):
         read_healpix(save(path, kind(counts.reshape(48, 64))), nest=True)
 
 
-def test_the_packing_is_told_by_the_first_bytes(path):
+def test_compression_is_detected_from_the_first_bytes(path):
     plain = save(path, table(("T", "E", MAP), **RING)).read_bytes()
     path.write_bytes(gzip.compress(plain))
     path.with_suffix(".fits.gz").write_bytes(plain)
@@ -131,9 +131,9 @@ def test_the_packing_is_told_by_the_first_bytes(path):
 @pytest.mark.parametrize("nside", [None, 1, 2, 8])
 def test_a_multi_order_map_is_flattened_as_healpy_would(nside, path):
     density, finest = noise(len(CELLS)).astype(float), np.zeros(192)
-    for (own, pixel), value in zip(CELLS, density, strict=True):
-        finest.reshape(12 * own**2, -1)[pixel] = value
-    amounts = density * [(4 / own) ** 2 for own, _ in CELLS]
+    for (cell_nside, pixel), value in zip(CELLS, density, strict=True):
+        finest.reshape(12 * cell_nside**2, -1)[pixel] = value
+    amounts = density * [(4 / cell_nside) ** 2 for cell_nside, _ in CELLS]
     multi_order(path, CELLS, ("DENSITY", "D", density), ("N", "D", amounts), TUNIT3="pix-1")
     values, sky = read_healpix(path, nside=nside)
     assert sky == ds.Healpix(nside or 4)
@@ -151,7 +151,7 @@ def test_a_coarser_pixel_is_the_mean_of_its_observed_half_or_more(path):
 
 def test_a_deep_level_takes_no_memory_and_the_advice_works(path):
     multi_order(path, [(1, 0), (2**14, 4**14)], ("T", "E", [1, 2]))
-    with capped(), pytest.raises(ValueError, match="268435457 at nside=16384.*nside=1024"):
+    with capped(), pytest.raises(ValueError, match="268435457 pixels at nside=16384.*nside=1024"):
         read_healpix(path)
     assert np.nansum(read_healpix(path, nside=1024)[0]) == 1024**2
     with pytest.raises(ValueError, match="overlap"):

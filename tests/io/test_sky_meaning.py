@@ -1,4 +1,4 @@
-"""Gaps, frames, units and masks."""
+"""Missing values, frames, units and masks of HEALPix files."""
 
 import pickle
 
@@ -91,7 +91,7 @@ def test_frame_names_and_units_follow_the_values_that_were_read(partial):
     assert written(values, sky)[1] == [other, count]
 
 
-def test_what_a_file_says_is_no_part_of_the_sampling():
+def test_file_metadata_does_not_affect_equality_or_the_config():
     sky = read_healpix(write("map.fits", noise(3072), coord="G", column_units="K"))[1]
     assert sky == SKY and hash(sky) == hash(SKY) and sky.get_config() == SKY.get_config()
     assert type(Sampling.from_config(sky.get_config())) is ds.Healpix
@@ -119,7 +119,7 @@ def test_a_mask_in_another_frame_lands_where_astropy_says(spelling, frame, nside
     assert_array_equal(kept("mask.fits")[clear], height[clear] > 0)
 
 
-def test_a_frame_that_is_unknown_is_named():
+def test_an_absent_frame_warns_and_an_unknown_one_raises():
     write("map.fits", np.ones(48))
     write("mask.fits", np.arange(48) < 24, coord="C")
     with pytest.warns(UserWarning, match="map.fits has no COORDSYS.*mask.fits, C"):

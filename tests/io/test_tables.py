@@ -1,4 +1,4 @@
-"""No row, column or cell of a table is lost without a word."""
+"""No row, column or cell of a table is dropped without a warning."""
 
 import tracemalloc
 
@@ -85,10 +85,10 @@ def test_numbers_and_gaps_in_any_spelling(cells, expected, rain):
         ("lat;lon;rain\n1;2;1,250\n", [1.25], "line 2: .*decimals, not thousands"),
     ],
 )
-def test_what_is_left_out_or_assumed_is_told(content, expected, message, rain):
-    with pytest.warns(UserWarning, match=f"t.csv, {message}") as told:
+def test_what_is_left_out_or_assumed_gets_a_warning(content, expected, message, rain):
+    with pytest.warns(UserWarning, match=f"t.csv, {message}") as caught:
         assert rain(content) == expected
-    assert [warning.filename for warning in told] == [__file__]
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize(
@@ -118,12 +118,12 @@ def test_what_is_left_out_or_assumed_is_told(content, expected, message, rain):
         (f"{HEADER}Total,,,9\n", "only comments and totals"),
     ],
 )
-def test_two_readings_or_none_are_refused(content, message, rain):
+def test_ambiguous_or_damaged_tables_are_refused(content, message, rain):
     with pytest.raises(ValueError, match=f"t.csv.*{message}"):
         rain(content)
 
 
-def test_a_table_of_names_keeps_them_all(tmp_path, capsys):
+def test_file_names_that_look_like_comments_or_totals_are_kept(tmp_path, capsys):
     (tmp_path / "labels.csv").write_text("file,label\n#1.fits,mean\n# b.fits,x\nTotal,-9999\n")
     table = text.read_table(archives.single(tmp_path / "labels.csv"), ["file", "label"])
     assert table.cells.to_numpy().tolist() == [["#1.fits", "mean"], ["Total", "-9999"]]
@@ -131,16 +131,16 @@ def test_a_table_of_names_keeps_them_all(tmp_path, capsys):
 
 
 def test_a_long_table_is_streamed(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_CELLS_AT_A_TIME", 4000)
+    monkeypatch.setattr(text, "_CELLS_PER_BATCH", 4000)
 
     def peak(copies):
         (tmp_path / "t.csv").write_text(HEADER + f"Z,1,2\n{GAUGES}" * copies)
         tracemalloc.start()
         parts = text.read_tables(archives.single(tmp_path / "t.csv"), ["lat"])
         assert sum(len(part.cells) for part in parts) == 4 * copies
-        most = tracemalloc.get_traced_memory()[1]
+        peak_bytes = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return most
+        return peak_bytes
 
     assert peak(6000) < 2 * peak(750)
 
@@ -200,6 +200,6 @@ def test_chosen_columns_of_a_data_frame_are_read_quietly(rain):
 
 
 @pytest.mark.parametrize("fill", ["1e20", "-32768"])
-def test_fills_of_other_programs_are_named(fill, rain):
+def test_fill_values_of_other_programs_get_a_warning(fill, rain):
     with pytest.warns(UserWarning, match="line 2: rain has a number that often marks a gap"):
         assert rain(f"lat,lon,rain\n1,2,{fill}\n3,4,5\n") == [float(fill), 5]

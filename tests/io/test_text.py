@@ -1,4 +1,4 @@
-"""Files as people have them: one reader, the same values."""
+"""A table gives the same values in every encoding, delimiter and number format."""
 
 import codecs
 import datetime
@@ -64,14 +64,14 @@ def test_every_variant_gives_the_same_table(content, tmp_path):
         ("", "columns lat, lon"),
     ],
 )
-def test_what_cannot_be_read_is_named(text, message, tmp_path):
+def test_an_unreadable_table_raises_with_its_file_name(text, message, tmp_path):
     (tmp_path / "bad.csv").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=f"bad.csv.*{message}"):
         ds.io.read_points(tmp_path / "bad.csv")
 
 
 def dates(*texts):
-    return _dates.parse_dates(list(texts), lambda n, why: ValueError(f"{texts[n]}: {why}"))
+    return _dates.parse_dates(list(texts), lambda n, problem: ValueError(f"{texts[n]}: {problem}"))
 
 
 @quick
@@ -105,7 +105,7 @@ def test_a_column_of_dates_in_any_spelling(first, spelling):
         (["13/1/2020", "1/13/2020"], "1/13"),
     ],
 )
-def test_doubtful_dates_are_refused(texts, message):
+def test_ambiguous_dates_are_refused(texts, message):
     with pytest.raises(ValueError, match=message):
         dates(*texts)
 

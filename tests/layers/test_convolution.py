@@ -13,7 +13,7 @@ SIZE = GRAPH.sampling.size
 
 
 def traced(layer, channels, batch=None, xla=False):
-    """The output and both gradients, for a given gradient of the output."""
+    """Trace a step that returns the layer's output, and its gradients for maps and kernel."""
 
     def step(maps, upstream):
         with tf.GradientTape() as tape:
@@ -63,7 +63,8 @@ def test_float64_is_exact(product):
     ("product", "op"),
     [("auto", "SparseMatrixMatMul"), ("sparse_dense_matmul", "SparseTensorDenseMatMul")],
 )
-def test_product_chooses_the_kernel(product, op):
+def test_product_chooses_the_stock_op(product, op, monkeypatch):
+    monkeypatch.setenv("DEEPSPHERE_TF_NATIVE", "0")
     graph = (
         traced(ds.layers.GraphConv(GRAPH, 2, 2, product=product), 2, batch=3)
         .get_concrete_function()
@@ -96,7 +97,7 @@ def test_no_product_exceeds_the_limit(columns, batch, monkeypatch):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-def test_pieces_change_nothing(channels, monkeypatch):
+def test_convolving_in_pieces_changes_nothing(channels, monkeypatch):
     sphere, maps = ds.Healpix(4), tf.constant(noise(3, 192, channels))
     model = keras.Sequential(
         [
@@ -113,7 +114,7 @@ def test_pieces_change_nothing(channels, monkeypatch):
 
     whole = results()
     monkeypatch.setattr(_polynomials, "_PIECE_BYTES", 1)
-    assert len(model.layers[1]._pieces(tf.ones((192, 3)), tf.ones((4, 3, 5)))) == 8
+    assert len(model.layers[1]._convolve(tf.ones((192, 3)), tf.ones((4, 3, 5)))) == 8
     for in_pieces, in_one in zip(results(), whole, strict=True):
         assert np.allclose(in_pieces, in_one, atol=2e-4)
 
@@ -166,9 +167,10 @@ def test_block_equals_its_four_layers(name, pool):
             ds.layers.GraphConv(graph, 4, 2, use_bias=False, **options),
             keras.layers.BatchNormalization(momentum=0.9, **options),
             keras.layers.ReLU(**options),
-            *[ds.layers.MaxPool(sampling, **options)] * pool,
         ]
     )
+    if pool:
+        parts.add(ds.layers.MaxPool(sampling, **options))
     maps = tf.constant(3 + noise(3, sampling.size, 2, dtype="float64"))
     weights = [
         noise(3, 2, 4),
@@ -181,18 +183,18 @@ def test_block_equals_its_four_layers(name, pool):
     def results(model):
         model(maps)
         model.set_weights(weights)
-        found = []
+        arrays = []
         for training in (True, False):
             with tf.GradientTape() as tape:
                 tape.watch(maps)
                 output = model(maps, training=training)
                 loss = tf.reduce_sum(tf.sin(output))
-            found += [
+            arrays += [
                 output,
                 *tape.gradient(loss, [maps, *model.trainable_weights]),
                 *model.get_weights(),
             ]
-        return found
+        return arrays
 
     for fused, plain in zip(results(block), results(parts), strict=True):
         assert np.allclose(fused, plain, rtol=1e-5, atol=1e-5)
@@ -251,7 +253,8 @@ def test_wrong_shapes_are_explained(shape, message, built):
 
 
 @pytest.mark.parametrize(("norm", "xla"), [("batch", False), ("batch", True), ("group", False)])
-def test_recomputing_filters_again_and_changes_nothing(norm, xla):
+def test_recomputing_filters_again_and_changes_nothing(norm, xla, monkeypatch):
+    monkeypatch.setenv("DEEPSPHERE_TF_NATIVE", "0")  # The kernel never keeps its terms.
     sphere, maps = ds.Healpix(4), tf.constant(noise(3, 192, 2))
 
     def run(recompute):
@@ -268,7 +271,7 @@ def test_recomputing_filters_again_and_changes_nothing(norm, xla):
         products = [op for op in traced.graph.get_operations() if op.type == "MatMul"]
         return len(products), [*traced(maps), *model.get_weights()]
 
-    (fewer, kept), (more, recomputed) = run(False), run(True)
-    assert more > fewer
+    (plain_products, kept), (recomputed_products, recomputed) = run(False), run(True)
+    assert recomputed_products > plain_products
     for one, other in zip(kept, recomputed, strict=True):
         assert np.allclose(one, other, atol=1e-5)

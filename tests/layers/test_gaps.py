@@ -1,4 +1,4 @@
-"""NaN and UNSEEN stop a model, or make their own example NaN. They never give an answer."""
+"""NaN and UNSEEN raise, or make their own example NaN. They never give a finite prediction."""
 
 import healpy
 import keras
@@ -43,8 +43,8 @@ def network(kind, sampling):
     return keras.Sequential([keras.Input((sampling.size, 2)), *layers])
 
 
-def spoiled(sampling):
-    """Six maps, of which the second, third and fifth have one bad pixel each."""
+def maps_with_gaps(sampling):
+    """Return six maps, the indices of the clean ones, and of the three with one bad pixel."""
     maps = noise(6, sampling.size, 2)
     maps[[1, 2, 4], [0, 17, -1], [0, 1, 1]] = [np.nan, healpy.UNSEEN, np.nan]
     return maps, np.array([0, 3, 5]), np.array([1, 2, 4])
@@ -72,7 +72,7 @@ def test_the_error_names_what_was_found(word, tmp_path):
     "kind", ["classifier", "unet", "rescaled", "max first", "mean first", "no convolution", "plain"]
 )
 def test_under_xla_only_the_bad_examples_are_nan(kind, name):
-    model, (maps, good, bad) = network(kind, SAMPLINGS[name]), spoiled(SAMPLINGS[name])
+    model, (maps, good, bad) = network(kind, SAMPLINGS[name]), maps_with_gaps(SAMPLINGS[name])
     model.compile(jit_compile=True)
     outputs = model.predict_on_batch(maps)
     assert np.isnan(outputs[bad]).all()
@@ -83,9 +83,12 @@ def test_under_xla_only_the_bad_examples_are_nan(kind, name):
     ("kind", "policy"),
     [("rescaled", "float32"), ("max first", "float32"), ("classifier", "mixed_float16")],
 )
-def test_likewise_behind_other_layers_and_in_float16(kind, policy):
+def test_behind_other_layers_and_in_float16_only_the_bad_examples_are_nan(kind, policy):
     with paths.dtype_policy(policy):
-        model, (maps, good, bad) = network(kind, SAMPLINGS["ring"]), spoiled(SAMPLINGS["ring"])
+        model, (maps, good, bad) = (
+            network(kind, SAMPLINGS["ring"]),
+            maps_with_gaps(SAMPLINGS["ring"]),
+        )
     outputs = model.predict_on_batch(maps)
     assert np.isnan(outputs[bad]).all()
     assert np.allclose(outputs[good], model(maps[good]), atol=2e-3)
@@ -96,7 +99,7 @@ def test_a_second_input_is_screened_too():
     first, second = keras.Input((192, 2)), keras.Input((192, 2))
     joined = keras.layers.Concatenate()([ds.layers.Standardize(sphere)(first), second])
     model = keras.Model([first, second], ds.networks.classifier(sphere, 4, 2, (4,))(joined))
-    maps, good, bad = spoiled(sphere)
+    maps, good, bad = maps_with_gaps(sphere)
     assert np.isfinite(model.predict_on_batch([maps, maps[[0] * 6]])).all()
     outputs = model.predict_on_batch([maps[[0] * 6], maps])
     assert np.isnan(outputs[bad]).all() and np.isfinite(outputs[good]).all()
@@ -104,18 +107,18 @@ def test_a_second_input_is_screened_too():
 
 def test_a_bad_example_stays_out_of_the_batch_statistics():
     sphere = SAMPLINGS["nested"]
-    model, (maps, good, bad) = ds.networks.classifier(sphere, 2, 3, (4, 4)), spoiled(sphere)
+    model, (maps, good, bad) = ds.networks.classifier(sphere, 2, 3, (4, 4)), maps_with_gaps(sphere)
     clean = keras.models.clone_model(model)
     clean.set_weights(model.get_weights())
     outputs = tf.function(lambda x: model(x, training=True), jit_compile=True)(maps).numpy()
     assert np.isnan(outputs[bad]).all()
     assert np.allclose(outputs[good], clean(maps[good], training=True), atol=1e-5)
-    for ours, right in zip(model.get_weights(), clean.get_weights(), strict=True):
-        assert np.allclose(ours, right, atol=1e-5)
+    for ours, expected in zip(model.get_weights(), clean.get_weights(), strict=True):
+        assert np.allclose(ours, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("xla", [False, True])
-def test_ruined_weights_show_in_the_loss(xla):
+def test_nan_weights_show_in_the_loss(xla):
     model = ds.networks.classifier(SAMPLINGS["partial"], 2, 2, (4, 4))
     model.layers[1].kernel.assign(np.full((4, 2, 4), np.nan))
     model.compile("sgd", ds.losses.MaskedCrossentropy(), jit_compile=xla)
@@ -126,9 +129,9 @@ def test_ruined_weights_show_in_the_loss(xla):
 @pytest.mark.parametrize("xla", [False, True])
 @pytest.mark.parametrize("pool", [ds.layers.MaxPool, ds.layers.AveragePool])
 @pytest.mark.parametrize("name", ["nested", "points"])
-def test_pooling_leaves_a_gap_in_its_own_family(name, pool, xla):
+def test_a_gap_makes_only_its_own_parent_nan(name, pool, xla):
     sampling = SAMPLINGS[name]
-    maps, _, _ = spoiled(sampling)
+    maps, _, _ = maps_with_gaps(sampling)
     expected = np.zeros((6, sampling.coarsen().size, 2), bool)
     example, pixel, channel = np.nonzero(~(maps > -1e30))
     expected[example, sampling.parents[pixel], channel] = True
@@ -141,11 +144,11 @@ def test_only_the_first_convolution_pays_for_the_check():
     assert [op.type for op in graph.get_operations()].count("Min") == 1
 
 
-def test_a_gap_outlasts_the_max_pooling_of_keras():
+def test_a_gap_survives_keras_max_pooling():
     sphere = SAMPLINGS["nested"]
     layers = [ds.layers.GraphConv(ds.Graph(sphere), 2, 1), keras.layers.MaxPool1D(4)]
     model = keras.Sequential([*layers, ds.networks.classifier(sphere.coarsen(), 2, 3, (4,))])
-    maps, good, bad = spoiled(sphere)
+    maps, good, bad = maps_with_gaps(sphere)
     model.build(maps.shape)
     outputs = tf.function(model, jit_compile=True)(maps).numpy()
     assert np.isnan(outputs[bad]).all() and np.isfinite(outputs[good]).all()

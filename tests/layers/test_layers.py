@@ -1,4 +1,4 @@
-"""One harness for every layer, and what pooling and gaps must do."""
+"""Checks that every layer must pass, and tests of pooling and of `Standardize`."""
 
 import json
 
@@ -50,11 +50,12 @@ def policy(request):
 
 
 def test_the_harness_covers_every_layer():
-    assert {*LAYERS, "Estimates"} >= set(ds.layers.__all__)  # That one takes no maps.
+    assert {*LAYERS, "Estimates"} >= set(ds.layers.__all__)  # Estimates takes no maps.
 
 
 @pytest.mark.parametrize("style", ["functional", "sequential", "subclassed", "xla"])
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.slow
 def test_layer_trains_in_every_kind_of_model(name, style):
     sampling = SAMPLINGS["nested" if style == "sequential" else "partial"]
     maps, before, layer = inputs_for(name, sampling), keras.layers.Dense(2), LAYERS[name](sampling)
@@ -88,7 +89,8 @@ def test_layer_in_other_precisions(name, policy, tolerance):
     sampling = SAMPLINGS["icosahedral"]
     maps, layer = tf.constant(inputs_for(name, sampling)), LAYERS[name](sampling)
     reference = type(layer).from_config({**layer.get_config(), "dtype": "float32"})
-    layer(maps), reference(maps)
+    layer(maps)
+    reference(maps)
     reference.set_weights(layer.get_weights())
     for training in (False, True):
         with tf.GradientTape() as tape:
@@ -104,9 +106,11 @@ def test_layer_in_other_precisions(name, policy, tolerance):
 
 
 @pytest.mark.parametrize("imports", ["import deepsphere_tf, keras", "import keras, deepsphere_tf"])
+@pytest.mark.slow
 def test_every_layer_on_every_sampling_reloads_in_a_new_process(imports, tmp_path):
     inputs, outputs, maps = [], [], []
-    for sampling in list(SAMPLINGS.values())[imports.endswith("keras") :: 2]:
+    first = 1 if imports.endswith("keras") else 0  # Each import order gets half the samplings.
+    for sampling in list(SAMPLINGS.values())[first::2]:
         maps.append(noise(2, sampling.size, 2))
         inputs.append(keras.Input(maps[-1].shape[1:]))
         for name, make in LAYERS.items():
@@ -151,18 +155,20 @@ def test_fitted_weights_are_stored_and_never_refitted(tmp_path, monkeypatch):
 
 @quick
 @given(any_sampling)
-def test_pooling_summarises_each_family_and_unpooling_copies(sampling):
+def test_pooling_reduces_each_parents_children_and_unpooling_copies(sampling):
     maps = noise(2, sampling.size, 3) - 5
-    families = [maps[:, sampling.parents == n] for n in range(sampling.coarsen().size)]
+    children_by_parent = [maps[:, sampling.parents == n] for n in range(sampling.coarsen().size)]
     largest = ds.layers.MaxPool(sampling)(maps).numpy()
-    assert np.array_equal(largest, np.stack([family.max(axis=1) for family in families], axis=1))
-    means = np.stack([family.mean(axis=1) for family in families], axis=1)
+    assert np.array_equal(
+        largest, np.stack([children.max(axis=1) for children in children_by_parent], axis=1)
+    )
+    means = np.stack([children.mean(axis=1) for children in children_by_parent], axis=1)
     assert np.allclose(ds.layers.AveragePool(sampling)(maps), means, atol=1e-5)
     assert np.array_equal(ds.layers.Unpool(sampling)(largest), largest[:, sampling.parents])
 
 
 @pytest.mark.parametrize("nest", [True, False])
-def test_average_pooling_is_healpys_downgrade(nest):
+def test_average_pooling_matches_healpy_ud_grade(nest):
     import healpy
 
     sky = noise(768)

@@ -12,7 +12,7 @@ import deepsphere_tf as ds
 SKY = ds.Healpix(8)
 
 
-def with_noise(layer, maps):
+def randomise_weights(layer, maps):
     layer(maps)
     layer.set_weights([noise(*w.shape, seed=n + 1) for n, w in enumerate(layer.weights)])
     return layer.get_weights()
@@ -22,16 +22,16 @@ def with_noise(layer, maps):
 @pytest.mark.parametrize("nest", [True, False])
 @pytest.mark.parametrize("count", [768, 300])
 def test_learned_pooling_is_a_strided_convolution_in_any_order_and_mask(levels, nest, count):
-    def nested(own):
-        return own.pixels if nest else healpy.ring2nest(own.nside, own.pixels)
+    def nested(sampling):
+        return sampling.pixels if nest else healpy.ring2nest(sampling.nside, sampling.pixels)
 
     sky = ds.Healpix(8, nest, None if count == 768 else np.argsort(noise(768))[:count])
     pool, unpool = ds.layers.LearnedPool(sky, 3, levels), ds.layers.LearnedUnpool(sky, 2, levels)
     maps = noise(2, 768, 2) * np.isin(np.arange(768), nested(sky))[:, None]
-    kernel, bias = with_noise(pool, maps[:, nested(sky)])
+    kernel, bias = randomise_weights(pool, maps[:, nested(sky)])
     small = keras.ops.conv(maps.astype("float32"), kernel, 4**levels).numpy() + bias
     assert np.allclose(pool(maps[:, nested(sky)]), small[:, nested(pool.coarse)], atol=1e-4)
-    kernel, bias = with_noise(unpool, small[:, nested(pool.coarse)])
+    kernel, bias = randomise_weights(unpool, small[:, nested(pool.coarse)])
     large = keras.ops.conv_transpose(small, kernel.transpose(0, 2, 1), 4**levels).numpy() + bias
     assert np.allclose(unpool(small[:, nested(pool.coarse)]), large[:, nested(sky)], atol=1e-4)
 
@@ -39,9 +39,9 @@ def test_learned_pooling_is_a_strided_convolution_in_any_order_and_mask(levels, 
 @pytest.mark.parametrize(
     ("sampling", "shape"), [(ds.CubedSphere(4), (24, 4)), (ds.LatLon.gaussian(6), (6, 12))]
 )
-def test_on_a_grid_it_is_conv2d(sampling, shape):
+def test_learned_pooling_on_a_grid_is_conv2d(sampling, shape):
     pool, maps = ds.layers.LearnedPool(sampling, 3), noise(2, sampling.size, 2)
-    kernel, bias = with_noise(pool, maps)
+    kernel, bias = randomise_weights(pool, maps)
     flat = keras.ops.conv(maps.reshape(2, *shape, 2), kernel.reshape(2, 2, 2, 3), 2).numpy()
     assert np.allclose(pool(maps), flat.reshape(2, -1, 3) + bias, atol=1e-5)
 
@@ -55,15 +55,16 @@ def test_the_places_of_points_ignore_their_order_and_differ():
 
 
 @pytest.mark.parametrize("scale", [1, 300])
-def test_attention_is_kerass_under_a_mask_also_with_huge_scores(scale):
+def test_attention_matches_masked_keras_attention_even_with_huge_scores(scale):
     graph, maps = ds.Graph(SAMPLINGS["partial"]), scale * noise(2, 101, 5, dtype="float64")
     ours = ds.layers.GraphAttention(graph, 2, 3, dtype="float64")
-    theirs = keras.layers.MultiHeadAttention(2, 3, use_bias=False, dtype="float64")
-    found, _ = ours(maps), theirs(maps, maps)
+    reference = keras.layers.MultiHeadAttention(2, 3, use_bias=False, dtype="float64")
+    actual = ours(maps)
+    reference(maps, maps)  # Builds its weights.
     projections = ours.projections.numpy().reshape(5, 3, 2, 3).transpose(1, 0, 2, 3)
-    theirs.set_weights([*projections, ours.kernel.numpy().reshape(2, 3, 5)])
-    joined = np.stack([graph.laplacian.toarray() != 0] * 2)
-    assert np.allclose(found, theirs(maps, maps, attention_mask=joined), atol=1e-5 * scale)
+    reference.set_weights([*projections, ours.kernel.numpy().reshape(2, 3, 5)])
+    is_edge = np.stack([graph.laplacian.toarray() != 0] * 2)
+    assert np.allclose(actual, reference(maps, maps, attention_mask=is_edge), atol=1e-5 * scale)
 
 
 def test_no_tensor_of_attention_is_larger_than_the_edges():
@@ -76,17 +77,18 @@ def test_no_tensor_of_attention_is_larger_than_the_edges():
 
 
 @pytest.mark.parametrize(
-    ("norm", "theirs"),
+    ("norm", "reference"),
     [("group", keras.layers.GroupNormalization(6)), ("layer", keras.layers.LayerNormalization())],
 )
-def test_norms_are_kerass_and_keep_examples_apart(norm, theirs):
+def test_norms_match_keras_and_keep_examples_apart(norm, reference):
     graph, maps = ds.Graph(SKY), noise(3, SKY.size, 2)
     block = ds.layers.GraphBlock(graph, 12, 2, pool=True, norm=norm, activation="gelu")
     plain = keras.Sequential(
-        [ds.layers.GraphConv(graph, 12, 2), theirs, keras.layers.Activation("gelu")]
+        [ds.layers.GraphConv(graph, 12, 2), reference, keras.layers.Activation("gelu")]
     )
-    kernel, gamma, beta, bias = with_noise(block, maps)
-    plain(maps), plain.set_weights([kernel, bias, gamma, beta])
+    kernel, gamma, beta, bias = randomise_weights(block, maps)
+    plain(maps)
+    plain.set_weights([kernel, bias, gamma, beta])
     expected = ds.layers.MaxPool(SKY)(plain(maps))
     assert np.allclose(block(maps, training=True), expected, atol=1e-4)
     assert np.allclose(block(maps[1:2]), expected[1:2], atol=1e-4)
@@ -97,11 +99,11 @@ def test_no_activation_hides_a_gap_under_xla(activation):
     maps = noise(2, SKY.size, 1)
     maps[1, 5] = np.nan
     block = ds.layers.GraphBlock(ds.Graph(SKY), 4, 1, norm="group", activation=activation)
-    found = tf.function(block, jit_compile=True)(maps).numpy()
-    assert np.isfinite(found[0]).all() and np.isnan(found[1]).all()
+    actual = tf.function(block, jit_compile=True)(maps).numpy()
+    assert np.isfinite(actual[0]).all() and np.isnan(actual[1]).all()
 
 
 @pytest.mark.parametrize("activation", ["glu", keras.layers.PReLU()])
-def test_a_block_refuses_activations_that_it_cannot_hold(activation):
+def test_a_block_refuses_activations_with_weights_or_another_shape(activation):
     with pytest.raises(ValueError, match="behind the block"):
         ds.layers.GraphBlock(ds.Graph(SKY), 4, 1, activation=activation)(noise(2, SKY.size, 1))

@@ -15,35 +15,37 @@ SKY = ds.Healpix(32, nest=False)
 GRAPH = ds.Graph(SKY)
 
 
-def error(found, exact):
-    return np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact)
+def relative_error(actual, exact):
+    return np.linalg.norm(np.asarray(actual) - exact) / np.linalg.norm(exact)
 
 
 def coefficients(degree, seed=0):
     return random_field(degree, np.random.default_rng(seed))
 
 
-def rigid(sampling, axis):
-    """A height along an axis, and the flow about it. Both are `(pixels, channels)`."""
+def height_and_rigid_flow(sampling, axis):
+    """Return the height along an axis, `(pixels, 1)`, and the flow about it, `(pixels, 2)`."""
     lat, lon = np.radians([sampling.lat, sampling.lon])
     east = np.c_[-np.sin(lon), np.cos(lon), 0 * lon]
     north = np.c_[-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
     return sampling.xyz @ np.c_[axis], np.c_[north @ axis, -east @ axis]
 
 
-def test_the_gradient_is_healpys():
+def test_the_gradient_matches_healpy():
     field, by_colatitude, by_longitude = healpy.alm2map_der1(coefficients(10), 32)
-    found = ds.layers.Gradient(GRAPH)(field[None, :, None])[0]
-    assert error(found, np.c_[by_longitude, -by_colatitude]) < 0.02
+    actual = ds.layers.Gradient(GRAPH)(field[None, :, None])[0]
+    assert relative_error(actual, np.c_[by_longitude, -by_colatitude]) < 0.02
 
 
 @pytest.mark.parametrize("degree", [10, 60])
-def test_e_and_b_are_healpys(degree):
+def test_e_and_b_match_healpy(degree):
     alm, layer = coefficients(degree), ds.layers.Divergence(GRAPH, spin=2)
     pure = [healpy.alm2map([0 * alm, e * alm, b * alm], 32)[1:].T for e, b in np.eye(2)]
     (e, leaked), (_, b) = np.transpose(layer(np.array(pure)), (0, 2, 1))
     exact = healpy.alm2map(alm, 32) * np.sqrt(np.prod(degree + np.arange(-1.0, 3)))
-    assert max(error(e, exact), error(b, exact)) < (0.002 if degree == 10 else 0.2)
+    assert max(relative_error(e, exact), relative_error(b, exact)) < (
+        0.002 if degree == 10 else 0.2
+    )
     assert np.linalg.norm(leaked) < 0.05 * np.linalg.norm(e)
 
 
@@ -59,7 +61,7 @@ def test_e_and_b_are_healpys(degree):
     ids=repr,
 )
 def test_derivatives_hold_at_edges_poles_and_repeated_points(sampling):
-    graph, (height, flow) = ds.Graph(sampling, 12), rigid(sampling, [0.6, 0, 0.8])
+    graph, (height, flow) = ds.Graph(sampling, 12), height_and_rigid_flow(sampling, [0.6, 0, 0.8])
     slope = ds.layers.Gradient(graph)(height[None])[0]
     assert abs(slope - flow[:, ::-1] * [-1, 1]).numpy().max() < 0.04
     divergence_and_curl = ds.layers.Divergence(graph)(flow[None])[0]
@@ -68,10 +70,10 @@ def test_derivatives_hold_at_edges_poles_and_repeated_points(sampling):
 
 def test_second_derivatives_hold_in_every_row_of_a_grid():
     grid = ds.Equiangular(48, 96)
-    height, flow = rigid(grid, [0.6, 0, 0.8])
+    height, flow = height_and_rigid_flow(grid, [0.6, 0, 0.8])
     exact = 2 * (flow @ [1j, -1]) ** 2
-    found = ds.layers.Gradient(ds.Graph(grid), 2)(height[None] ** 2)[0].numpy() @ [1, 1j]
-    assert abs(found - exact).max() < 0.02
+    actual = ds.layers.Gradient(ds.Graph(grid), 2)(height[None] ** 2)[0].numpy() @ [1, 1j]
+    assert abs(actual - exact).max() < 0.02
     e, b = ds.layers.Divergence(ds.Graph(grid), 2)(np.c_[exact.real, exact.imag][None])[0].numpy().T
     assert abs(e - 24 * (height[:, 0] ** 2 - 1 / 3)).max() < 0.2 and abs(b).max() < 0.2
 
@@ -79,9 +81,12 @@ def test_second_derivatives_hold_in_every_row_of_a_grid():
 def test_points_a_few_metres_apart_count_as_one():
     sites = random_points(600)
     points = ds.Points(*(a.repeat(5) + 1e-4 * noise(3000) for a in (sites.lat, sites.lon)))
-    height, flow = rigid(points, [0.6, 0, 0.8])
+    height, flow = height_and_rigid_flow(points, [0.6, 0, 0.8])
     assert (
-        error(ds.layers.Gradient(ds.Graph(points))(height[None])[0], flow[:, ::-1] * [-1, 1]) < 0.02
+        relative_error(
+            ds.layers.Gradient(ds.Graph(points))(height[None])[0], flow[:, ::-1] * [-1, 1]
+        )
+        < 0.02
     )
 
 
@@ -91,8 +96,8 @@ def test_directions_keep_their_meaning_on_other_pixels(options):
     cap, maps = ds.Healpix(16, pixels=np.flatnonzero(sky.lat > 35)), noise(1, sky.size, 3)
     model = ds.networks.unet(cap, 3, 1, [4], 1, **options)
     moved, inner = ds.networks.transfer(model, sky), cap.lat > 75
-    own, theirs = model(maps[:, cap.pixels]).numpy(), moved(maps).numpy()[:, cap.pixels]
-    assert np.allclose(own[:, inner], theirs[:, inner], atol=1e-4)
+    original, transferred = model(maps[:, cap.pixels]).numpy(), moved(maps).numpy()[:, cap.pixels]
+    assert np.allclose(original[:, inner], transferred[:, inner], atol=1e-4)
 
 
 def test_a_gap_among_mixed_spins_stops_the_model():
@@ -103,7 +108,7 @@ def test_a_gap_among_mixed_spins_stops_the_model():
 
 
 def test_a_stored_model_keeps_its_derivatives():
-    """Its file has only the recipes of the stencils, which must never change."""
+    """A file stores only the stencils' arguments, so their computation must never change."""
     folder = ROOT / "tests" / "data" / "directions"
     for name, expected in np.load(folder / "outputs.npz").items():
         model = keras.models.load_model(folder / f"{name}.keras")
@@ -133,7 +138,9 @@ def test_spins_are_as_equivariant_as_scalars():
 @pytest.mark.parametrize("pool", [ds.layers.MaxPool, ds.layers.AveragePool])
 def test_pooling_carries_a_wind_over_the_pole(pool):
     sphere, spins = ds.Healpix(16), (1, 1, 0)
-    fine, coarse = (np.hstack(rigid(s, [1, 0, 0])[::-1]) for s in (sphere, sphere.coarsen()))
+    fine, coarse = (
+        np.hstack(height_and_rigid_flow(s, [1, 0, 0])[::-1]) for s in (sphere, sphere.coarsen())
+    )
     assert abs(pool(sphere, spins)(fine[None])[0] - coarse).numpy().max() < 0.08
     assert abs(ds.layers.Unpool(sphere)(coarse[None])[0] - fine).numpy().max() > 0.3
     assert abs(ds.layers.Unpool(sphere, spins)(coarse[None])[0] - fine).numpy().max() < 0.08
@@ -141,13 +148,16 @@ def test_pooling_carries_a_wind_over_the_pole(pool):
 
 def test_random_rotation_turns_the_wind_with_the_map():
     sphere = ds.Icosahedral(3)
-    height, flow = rigid(sphere, [0, 0, 1.0])
+    height, flow = height_and_rigid_flow(sphere, [0, 0, 1.0])
     example = np.c_[height, flow], {"wind": flow, "other": flow}
     turn = ds.random_rotation(sphere, 1, True, spins=(0, 1, 1), target_spins={"wind": 1})
     dataset = tf.data.Dataset.from_tensors(example)
     maps, targets = next(dataset.apply(turn).as_numpy_iterator())
     axis = np.linalg.lstsq(sphere.xyz, maps[:, 0])[0]
-    assert abs(axis[2]) < 0.98 and abs(maps[:, 1:] - rigid(sphere, axis)[1]).max() < 0.02
+    assert (
+        abs(axis[2]) < 0.98
+        and abs(maps[:, 1:] - height_and_rigid_flow(sphere, axis)[1]).max() < 0.02
+    )
     assert np.allclose(targets["wind"], maps[:, 1:]) and not targets["other"][:, 1].any()
     with pytest.raises(ValueError, match="one channel for each of the spins"):
         dataset.apply(ds.random_rotation(sphere, spins=(1, 1)))
@@ -163,7 +173,7 @@ def test_random_rotation_turns_the_wind_with_the_map():
 
 
 def smooth_maps(nside, spin):
-    """Of a few low degrees, in RING order: a scalar, or healpy's (Q, U)."""
+    """Return a RING map of a few low degrees: a scalar, or with a spin healpy's (Q, U)."""
     alms = [
         sum(healpy.resize_alm(coefficients(n, seed), n, n, 6, 6) for n in (2, 4, 6))
         for seed in range(3)
@@ -190,9 +200,12 @@ def test_relative_filters_see_a_mirror_and_compass_ones_a_rotation():
     for kind in "none", "relative", "compass":
         keras.utils.set_random_seed(0)
         model = ds.networks.unet(sphere, 1, 2, [(8, 8)], directions=kind, weights="fitted")
-        own, mirrored = model(300 * maps).numpy(), model(300 * maps[:, mirror]).numpy()[:, mirror]
+        original, mirrored = (
+            model(300 * maps).numpy(),
+            model(300 * maps[:, mirror]).numpy()[:, mirror],
+        )
         rotated = ds.model_equivariance_error(model, sphere, 300 * maps, 2) ** 0.5
-        changes[kind] = error(mirrored, own), rotated
+        changes[kind] = relative_error(mirrored, original), rotated
     assert changes["relative"][0] > 3 * changes["none"][0]
     assert changes["compass"][1] > 2 * changes["relative"][1]
 

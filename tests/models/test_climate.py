@@ -15,7 +15,7 @@ from deepsphere_tf.datasets.cam5 import synthetic
 from deepsphere_tf.datasets.cam5.fields import CHANNELS, SAMPLING
 from deepsphere_tf.io._grids import _writer
 from deepsphere_tf.models.climate.architectures import encoder_decoder
-from deepsphere_tf.models.climate.files import answer
+from deepsphere_tf.models.climate.files import segment_file
 from deepsphere_tf.tasks import Request
 
 
@@ -109,7 +109,7 @@ def moisture_model(fields):
 
 def answered(path, predict=moisture_model):
     model = types.SimpleNamespace(name="moisture", predict_on_batch=predict)
-    return answer(path, Request(model, {}, [path], path.with_name("out.nc")))["output"]
+    return segment_file(path, Request(model, {}, [path], path.with_name("out.nc")))["output"]
 
 
 def coarse(days):
@@ -192,7 +192,9 @@ def test_a_full_disk_is_an_error_that_keeps_the_earlier_output(room, tmp_path, m
                 raise OSError(errno.ENOSPC, "No space left on device")
             return super().write(data[:left])
 
-    monkeypatch.setattr(_writer, "_Patient", type("OnFullDisk", (_writer._Patient, Full), {}))
+    monkeypatch.setattr(
+        _writer, "_DeferredErrorFile", type("OnFullDisk", (_writer._DeferredErrorFile, Full), {})
+    )
     with pytest.raises(OSError, match="out.nc"):
         answered(tmp_path / "in.nc")
     assert (tmp_path / "out.nc").read_bytes() == earlier and len(list(tmp_path.iterdir())) == 2

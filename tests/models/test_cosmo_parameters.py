@@ -64,7 +64,9 @@ def test_a_small_run_answers_for_finer_maps_in_either_ordering(command):
     words = ["predict", "runs/cosmo_parameters", "nested.fits", "ring.fits", "--json"]
     out, err = command(*words, "--redshift", "1.5", "--galaxies", "10")
     nested, ring = ({**json.loads(line), "input": 0} for line in out.splitlines())
-    assert nested == pytest.approx(ring) and "redshift is 1.5, outside" in err
+    (warning,) = nested.pop("warnings")
+    assert ring.pop("warnings") == [warning] and "redshift is 1.5, outside" in warning
+    assert nested == pytest.approx(ring) and warning in err
     assert list(ring)[1:] == ["omega_m", "omega_m_std", "sigma_8", "sigma_8_std", "s8", "s8_std"]
     assert "no --galaxies" in command(*words, "--redshift", "1", status=1)[1]
     survey = ["--redshift", "1", "--galaxies", "10"]

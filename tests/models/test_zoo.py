@@ -56,6 +56,7 @@ def served(requests, folder):
     }
 
 
+@pytest.mark.slow
 def test_the_cpp_loader_gives_the_pinned_outputs_and_refuses_wrong_shapes(tmp_path):
     assert ds.models.names() == NAMES
     requests = {name: [realistic.named_inputs(name), *wrong_requests(name)[0]] for name in NAMES}
@@ -70,6 +71,7 @@ def test_the_cpp_loader_gives_the_pinned_outputs_and_refuses_wrong_shapes(tmp_pa
     assert answers["shapes_modelnet10"][0]["embedding"].shape == (2, 256)
 
 
+@pytest.mark.slow
 def test_loading_imports_neither_tfds_nor_a_task():
     code = (
         "import sys, deepsphere_tf as ds;"

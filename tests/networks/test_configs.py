@@ -66,9 +66,9 @@ def test_every_argument_survives(way, tmp_path):
     # The initializers are seeded, so even a copy without the weights gives the same outputs.
     assert np.array_equal(copy(maps, training=True), model(maps, training=True))
     assert list(map(float, copy.losses)) == list(map(float, model.losses))
-    for ours, right in zip(copy.weights, model.weights, strict=True):
-        assert np.array_equal(ours, right) and ours.trainable == right.trainable
-        assert type(ours.constraint) is type(right.constraint)
+    for ours, expected in zip(copy.weights, model.weights, strict=True):
+        assert np.array_equal(ours, expected) and ours.trainable == expected.trainable
+        assert type(ours.constraint) is type(expected.constraint)
     assert not copy.layers[2].trainable_weights and copy.layers[3].name == "mine"
 
 

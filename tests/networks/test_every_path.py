@@ -20,7 +20,7 @@ COUNT = int(os.environ.get("DEEPSPHERE_TF_CASES", 7))
 CASES = ["readme", "small", *map(str, range(COUNT)), *(f"d{n}" for n in range(3, COUNT - 1))]
 CASES += [f"o{n}" for n in range(COUNT - 5)]
 
-# Of outputs, and of gradients. Those jump where rounding changes which child is the largest.
+# For outputs and for gradients. Gradients jump where rounding changes which child is the largest.
 TOLERANCES = {
     "float64": (1e-10, 1e-9),
     "float32": (1e-4, 5e-3),
@@ -29,26 +29,31 @@ TOLERANCES = {
 }
 
 
-def assert_close(case, found, exact, path):
+def assert_close(case, actual, exact, path):
     names = ["output", "maps", *(weight.path for weight in case.model.trainable_weights)]
-    for_output, for_gradients = TOLERANCES[case.policy]
+    output_tolerance, gradient_tolerance = TOLERANCES[case.policy]
     if case.policy.startswith("mixed"):
-        # Rounded to half precision, dense algebra too is a fifth off for a single weight.
+        # In half precision even dense algebra is 20% off for single weights: compare all at once.
         names = ["output", "gradients"]
-        found, exact = ([x[0], np.concatenate(x[1:], axis=None)] for x in (found, exact))
+        actual, exact = ([x[0], np.concatenate(x[1:], axis=None)] for x in (actual, exact))
     # Batch norm cancels the gradient of some weights, which leaves only rounding.
     floor = 0.05 * np.median([np.linalg.norm(x) for x in exact[1:]])
-    for n, (name, ours, right) in enumerate(zip(names, found, exact, strict=True)):
-        error = np.linalg.norm(ours - right) / max(np.linalg.norm(right), floor * (n > 1), 1e-30)
-        assert error < (for_gradients if n else for_output), f"{name}, {path}, {case.policy}"
+    for n, (name, ours, expected) in enumerate(zip(names, actual, exact, strict=True)):
+        is_weight = n > 1
+        scale = max(np.linalg.norm(expected), floor if is_weight else 0, 1e-30)
+        error = np.linalg.norm(ours - expected) / scale
+        assert error < (gradient_tolerance if n else output_tolerance), (
+            f"{name}, {path}, {case.policy}"
+        )
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_one_device(name):
     case = paths.draw(name)
     for training in [True] if name in ("readme", "d3", "d4", "o1") else [False, True]:
         exact = dense.results(case.model, case.maps, case.upstream, training)
-        for path in "eager", "function", "xla":
+        for path in ["eager", "function", "xla"] + ["stock"] * (case.policy == "float32"):
             assert_close(case, paths.run(case, path, training), exact, (path, training))
 
 
@@ -95,7 +100,7 @@ def test_a_fitted_step_with_the_triplet_loss_is_the_same_under_xla():
 
 
 def host_bound(graph, large):
-    """The ops that TensorFlow's registry gives no GPU kernel with their large tensors on it."""
+    """Return the ops that have no GPU kernel that keeps their large tensors on the GPU."""
 
     def fits(op, kernel):
         wanted = [(op.get_attr(c.name), c.allowed_values.list.type) for c in kernel.constraint]
@@ -104,13 +109,13 @@ def host_bound(graph, large):
     def is_large(tensor):
         return tensor.dtype != tf.resource and (tensor.shape.num_elements() or 0) >= large
 
-    found = set()
+    host_ops = set()
     for op in graph.get_operations():
         tensors = [x for x in (*op.inputs, *op.outputs) if is_large(x)]
         if not tensors:
             continue
         if any(x.dtype == tf.int32 for x in tensors):
-            found.add(f"{op.type} on int32")
+            host_ops.add(f"{op.type} on int32")
         elif op.type != "Placeholder":
             registered = kernels.get_registered_kernels_for_op(op.type).kernel
             usable = [k for k in registered if k.device_type in ("GPU", "DEFAULT") and fits(op, k)]
@@ -121,15 +126,17 @@ def host_bound(graph, large):
                 if is_large(x) and len(arguments) == len(op.inputs) + len(op.outputs)
             }
             if all(big & set(kernel.host_memory_arg) for kernel in usable):
-                found.add(f"{op.type} on {tensors[0].dtype.name}")
-    return found
+                host_ops.add(f"{op.type} on {tensors[0].dtype.name}")
+    return host_ops
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this TensorFlow has no GPU kernels")
 @pytest.mark.parametrize(
     ("sampling", "policy"), [(ds.Healpix(16), "mixed_float16"), (ds.Icosahedral(4), "float32")]
 )
-def test_no_large_tensor_of_a_training_step_passes_through_the_host(sampling, policy):
+@pytest.mark.slow
+def test_no_large_tensor_of_a_training_step_passes_through_the_host(sampling, policy, monkeypatch):
+    monkeypatch.setenv("DEEPSPHERE_TF_NATIVE", "0")  # As on a machine with a GPU.
     with paths.dtype_policy(policy):
         graph, coarse = ds.Graph(sampling), sampling.coarsen()
         maps = keras.Input((sampling.size, 2))

@@ -68,6 +68,7 @@ def test_a_gradient_penalty_trains_with_an_unknown_batch_size():
     assert np.allclose(traced(maps), by_kernel(maps), rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_twenty_residual_blocks_train():
     sphere, maps = ds.Healpix(2), noise(256, 48, 2)
     keras.utils.set_random_seed(0)

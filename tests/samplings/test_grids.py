@@ -39,31 +39,33 @@ def test_areas_are_those_of_the_cells_and_parents_hold_their_children(sampling):
 
 
 @pytest.mark.parametrize(
-    ("sampling", "most"),
+    ("sampling", "max_error"),
     [(ds.CubedSphere(32), 0.015), (WITH_POLES, 0.002), (ds.LatLon.gaussian(64), 0.08)],
 )
-def test_interpolation_crosses_seams(sampling, most):
+def test_interpolation_crosses_seams(sampling, max_error):
     xyz = np.concatenate([random_points(20000).xyz, ds.Icosahedral(1).xyz, sampling.xyz[::7]])
     pixels, weights = sampling.interpolation(xyz)
     errors = abs(np.sum(wave(sampling.xyz)[pixels] * weights, axis=1) - wave(xyz))
-    assert errors.max() < most and np.quantile(errors, 0.99) < 0.003
+    assert errors.max() < max_error and np.quantile(errors, 0.99) < 0.003
 
 
 def test_gaussian_latitudes_are_the_published_ones_and_integrate_exactly():
     grid = ds.LatLon.gaussian(64)  # T42.
     assert np.allclose(grid.latitudes[[0, 1, 31]], [87.8638, 85.0965, 1.3953], atol=1e-4)
     from_file = ds.LatLon(grid.latitudes[::-1].astype("float32"), grid.longitudes - 180)
-    for own in grid, from_file:
-        assert own.areas @ own.xyz[:, 2] ** 100 == pytest.approx(4 * np.pi / 101, rel=1e-5)
+    for sampling in grid, from_file:
+        assert sampling.areas @ sampling.xyz[:, 2] ** 100 == pytest.approx(
+            4 * np.pi / 101, rel=1e-5
+        )
 
 
 def test_poles_make_no_hub_and_have_a_whole_gradient():
     graph, slope = ds.Graph(WITH_POLES), np.array([0.48, 0.6, 0.64])
     assert np.diff(graph.laplacian.indptr).max() < 16
     assert graph.max_eigenvalue < 1.1 * ds.Graph(ds.Equiangular(72, 144)).max_eigenvalue
-    found = ds.layers.Gradient(graph)((WITH_POLES.xyz @ slope)[None, :, None])[0].numpy()
+    gradient = ds.layers.Gradient(graph)((WITH_POLES.xyz @ slope)[None, :, None])[0].numpy()
     exact = ds.samplings.frames(WITH_POLES.lat, WITH_POLES.lon) @ slope
-    assert abs(found @ [1, 1j] - exact).max() < 0.02
+    assert abs(gradient @ [1, 1j] - exact).max() < 0.02
 
 
 def test_a_regional_grid_does_not_wrap_and_ends_at_its_rim():
@@ -85,12 +87,12 @@ def test_a_parent_has_the_area_of_its_children_at_every_level(grid):
 
 def test_polar_rows_do_not_amplify_noise():
     for grid in WITH_POLES, ds.LatLon.gaussian(72):
-        found = ds.layers.Gradient(ds.Graph(grid))(noise(1, grid.size, 1)).numpy()
-        assert abs(found).max() < 20 / np.radians(2.5)
+        gradient = ds.layers.Gradient(ds.Graph(grid))(noise(1, grid.size, 1)).numpy()
+        assert abs(gradient).max() < 20 / np.radians(2.5)
 
 
 class Spiral(ds.Sampling):
-    """All that a new sampling needs."""
+    """A minimal sampling: it implements only the required methods."""
 
     def __init__(self, size):
         vars(self).update(size=size)
@@ -128,5 +130,7 @@ def test_a_new_sampling_needs_no_other_change(tmp_path):
     version = ds.export(model, tmp_path / "served")
     with unchecked_session(version) as serve:
         assert np.allclose(serve(maps=maps)[0], expected, atol=1e-5)
-    described = json.loads((version / "assets.extra" / "metadata.json").read_text())["sampling"]
-    assert described["type"] == "spiral" and np.allclose(described["lat"], spiral.lat, atol=1e-4)
+    pixel_order = json.loads((version / "assets.extra" / "metadata.json").read_text())["sampling"]
+    assert pixel_order["type"] == "spiral" and np.allclose(
+        pixel_order["lat"], spiral.lat, atol=1e-4
+    )

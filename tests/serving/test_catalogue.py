@@ -1,6 +1,8 @@
 """`export` adds a model's new version, and nothing else."""
 
 import errno
+import hashlib
+import itertools
 import os
 import shutil
 from pathlib import Path
@@ -25,7 +27,7 @@ def versions(name):
 
 
 def retrained(name, folder, like=None):
-    """A copy of a zoo model that counts as another, without the cost of training."""
+    """Copy a zoo model and alter its digest, so that it counts as retrained."""
     run = Path(shutil.copytree(ds.models.saved_model_path(like or name).parent, Path(folder, name)))
     (run / "SHA256SUMS").unlink()
     with (run / "1" / "saved_model.pb").open("a") as graph:
@@ -70,7 +72,9 @@ def test_the_zoo_never_replaces_a_retrained_model(zoo_first, command):
 def test_the_zoo_follows_that_of_the_first_release(command, monkeypatch):
     old = shutil.copytree(retrained("ghcn_tmax", "old") / "1", Path("serving/ghcn_tmax/1"))
     assert "a model of your own" in command("export", "ghcn_tmax", status=1)[1]
-    monkeypatch.setattr(_catalogue, "_FIRST_ZOO", (digest(old / "saved_model.pb")[:16],))
+    monkeypatch.setattr(
+        _catalogue, "_FIRST_RELEASE_DIGESTS", (digest(old / "saved_model.pb")[:16],)
+    )
     command("export", "ghcn_tmax")
     assert versions("ghcn_tmax") == ["1", "2"]
 
@@ -100,3 +104,46 @@ def test_an_older_model_does_not_come_back_where_there_is_no_ledger(command):
         save("m.keras")
     Path("m.keras").write_bytes(first)
     assert "keeps to serving/m/2" in command("export", "m.keras")[1] and versions("m") == ["1", "2"]
+
+
+@pytest.fixture
+def add(tmp_path):
+    """Return a function that adds a stand-in for a new model and returns "NAME/VERSION"."""
+    numbers = itertools.count()
+
+    def add_stand_in(name, named_by_user=False):
+        (saved := tmp_path / name).mkdir(exist_ok=True)
+        (saved / "saved_model.pb").write_text(str(next(numbers)))
+        model = _catalogue.Candidate(name, saved, lambda: saved, named_by_user=named_by_user)
+        version = _catalogue.add_model(model, tmp_path / "serving")
+        return f"{version.parent.name}/{version.name}"
+
+    return add_stand_in
+
+
+@pytest.mark.parametrize("named_by_user", [False, True])
+def test_names_with_one_plain_form_are_served_apart(named_by_user, add):
+    dog = f"_-{hashlib.sha256('犬'.encode()).hexdigest()[:8]}"
+    places = [add(name, named_by_user) for name in "猫犬犬猫"]
+    assert places == ["_/1", f"{dog}/1", f"{dog}/2", "_/2"]
+
+
+def test_a_plain_name_follows_another_spelling_only_when_the_user_gives_it(add):
+    assert add("a b") == "a_b/1"
+    assert add("a_b").startswith("a_b-")
+    assert add("a_b", named_by_user=True) == "a_b/2"
+
+
+def test_a_name_goes_on_from_a_ledger_that_has_no_spellings(add, tmp_path):
+    add("a b")
+    ledger = tmp_path / "serving/.exports.json"
+    ledger.write_text(ledger.read_text().replace('"name"', '"unused"'))
+    assert (add("a+b", named_by_user=True), add("a b", named_by_user=True)) == ("a_b/2", "a_b/3")
+
+
+def test_a_version_follows_one_whose_metadata_an_earlier_release_wrote(add, tmp_path):
+    (metadata := tmp_path / "m/assets.extra/metadata.json").parent.mkdir(parents=True)
+    metadata.write_text('{"lead": NaN, "inputs": {"Sky": {}}}')
+    assert add("m") == "m/1"
+    metadata.write_text('{"lead": null, "inputs": {"sky": {}}}')
+    assert add("m") == "m/2"

@@ -131,16 +131,15 @@ def test_a_shared_graph_is_stored_once_compressed_and_loads_anywhere(tmp_path):
     model, maps = ds.networks.unet(ds.Healpix(16), 1, 1, [(2, 2, 2)]), noise(1, 3072, 1)
     version = ds.export(model, tmp_path)
     indices, values = (file.stat().st_size for file in (version / "assets").iterdir())
-    assert (
-        indices + values < model.layers[1].graph.laplacian.nnz
-    )  # Plainly, an entry takes 8 bytes.
+    # Uncompressed, an entry takes 8 bytes.
+    assert indices + values < model.layers[1].graph.laplacian.nnz
     first = tf.saved_model.load(version)
     with tf.distribute.MirroredStrategy(["CPU:0"]).scope():
         second = tf.saved_model.load(version)
     tf.saved_model.save(first, tmp_path / "again", first.signatures)
     serves = [
-        own.signatures["serving_default"]
-        for own in (second, tf.saved_model.load(tmp_path / "again"))
+        loaded.signatures["serving_default"]
+        for loaded in (second, tf.saved_model.load(tmp_path / "again"))
     ]
     gc.collect()
     for serve in serves:
@@ -163,19 +162,19 @@ def test_racing_exports_each_get_their_own_version(tmp_path, monkeypatch):
     (tmp_path / "notes").mkdir()
     barrier, listing, waited = Barrier(4), _versions.versions, []
 
-    def in_step(folder):
-        found = listing(folder)
+    def synchronised_listing(folder):
+        entries = listing(folder)
         if len(waited) < 4:
             waited.append(True)
             barrier.wait(30)
-        return found
+        return entries
 
     def add(number):
         return _versions.add_version(
             tmp_path, lambda staging: (staging / str(number)).mkdir(parents=True)
         )
 
-    monkeypatch.setattr(_versions, "versions", in_step)
+    monkeypatch.setattr(_versions, "versions", synchronised_listing)
     with ThreadPoolExecutor(4) as pool:
         versions = list(pool.map(add, range(4)))
     assert sorted(version.name for version in versions) == ["10", "11", "12", "13"]
@@ -227,12 +226,12 @@ def test_a_million_pixels_with_forty_neighbours_export_and_load(tmp_path):
 def test_a_request_of_the_wrong_shape_is_refused(shapes, two_inputs):
     good = two_inputs(sky=noise(2, 91, 2), extra=noise(2, 2))
     assert good[0].shape == (2, 2)
-    name, given = ("sky", shapes[0]) if shapes[0][1:] != (91, 2) else ("extra", shapes[1])
+    name, bad_shape = ("sky", shapes[0]) if shapes[0][1:] != (91, 2) else ("extra", shapes[1])
     expected = {"sky": "(batch, 91, 2)", "extra": "(batch, 2)"}[name]
     with pytest.raises(tf.errors.InvalidArgumentError) as raised:
         two_inputs(sky=np.ones(shapes[0], "float32"), extra=np.ones(shapes[1], "float32"))
     assert f"Expected `{name}` of shape {expected}" in raised.value.message
-    assert f"[{' '.join(map(str, given))}]" in raised.value.message
+    assert f"[{' '.join(map(str, bad_shape))}]" in raised.value.message
 
 
 @pytest.fixture(scope="module")
@@ -262,7 +261,7 @@ def test_a_model_with_its_own_function_works_on_after_an_export(xla, tmp_path):
 
     layers = ds.layers.GraphConv(ds.Graph(SPHERE), 3, 2), keras.layers.Dense(2)
     model, maps = Traced(*layers), noise(4, SPHERE.size, 2)
-    expected = layers[1](layers[0](maps))  # Under XLA, Keras would not build them soundly.
+    expected = layers[1](layers[0](maps))  # Under XLA, Keras would not build them correctly.
     model(maps)
     for version in [ds.export(model, tmp_path) for _ in range(2)]:
         for batch in 1, 3:
@@ -270,3 +269,28 @@ def test_a_model_with_its_own_function_works_on_after_an_export(xla, tmp_path):
             served = signature(version)(maps=maps[:batch])["outputs"]
             assert np.allclose(served, expected[:batch], atol=1e-5)
     assert not tf.config.functions_run_eagerly()
+
+
+def test_no_two_inputs_or_outputs_share_a_name(tmp_path):
+    served_names = {  # As an input, and as an output.
+        "a b": ("a_b_2", "a_b_2"),
+        "a_b": ("a_b", "a_b"),
+        "t": ("t_1", "t"),
+        "T": ("t", "T"),
+        "2m": ("input_2m", "2m"),
+        "class": ("input_class", "class"),
+        "温": ("input__", "温"),
+        "風": ("input___1", "風"),
+    }
+    inputs = {name: keras.Input((1,), name=name) for name in served_names}
+    model = keras.Model(inputs, {name: 2 * x for name, x in inputs.items()})
+    version = ds.export(model, tmp_path, {"limit": float("inf")})
+    request = {name: tf.fill((1, 1), float(n)) for n, (name, _) in enumerate(served_names.values())}
+    predictions = {name: x.numpy().item() for name, x in signature(version)(**request).items()}
+    assert predictions == {name: 2 * n for n, (_, name) in enumerate(served_names.values())}
+    metadata = json.loads((version / "assets.extra/metadata.json").read_bytes())
+    assert (metadata["inputs"].keys(), metadata["outputs"].keys()) == (
+        request.keys(),
+        predictions.keys(),
+    )
+    assert metadata["limit"] is None

@@ -46,7 +46,7 @@ def configured_models(folder):
 
 
 def batching_parameters():
-    """tensorflow-serving-api leaves this message out. The fields are those of the server's own."""
+    """Return an empty BatchingParameters message, which tensorflow-serving-api does not ship."""
     names = ["max_batch_size", "batch_timeout_micros", "max_enqueued_batches", "num_batch_threads"]
     types = dict.fromkeys([*names, "max_execution_batch_size"], "Int64Value")
     types["enable_large_batch_splitting"] = "BoolValue"
@@ -94,14 +94,14 @@ def double(layout):
             rows = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["instances"]
             serve = signature(self.path.removeprefix("/v1/models/").removesuffix(":predict"))
             outputs = serve(**{name: tf.constant([row[name] for row in rows]) for name in rows[0]})
-            answers = [
+            predictions = [
                 {k: v[n].numpy().tolist() for k, v in outputs.items()} for n in range(len(rows))
             ]
             if len(outputs) == 1:  # A lone output loses its name.
-                answers = [answer.popitem()[1] for answer in answers]
+                predictions = [prediction.popitem()[1] for prediction in predictions]
             self.send_response(200)
             self.end_headers()
-            self.wfile.write(json.dumps({"predictions": answers}).encode())
+            self.wfile.write(json.dumps({"predictions": predictions}).encode())
 
     server = grpc.server(ThreadPoolExecutor(1))
     prediction_service_pb2_grpc.add_PredictionServiceServicer_to_server(Grpc(), server)
@@ -191,7 +191,7 @@ def test_laying_out_again_adds_only_what_is_new_and_names_stay_text(command, tmp
     }
 
 
-def test_every_model_answers_as_keras_does(addresses):
+def test_every_served_model_predicts_as_keras_does(addresses):
     with grpc.insecure_channel(addresses[0]) as channel:
         for name in ds.models.names():
             model, maps = ds.models.load(name), realistic.inputs(name)

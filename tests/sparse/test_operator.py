@@ -1,4 +1,4 @@
-"""Any sparse matrix, on every product path, against the dense one."""
+"""Each implementation of the sparse product, against the dense product."""
 
 import numpy as np
 import pytest
@@ -38,7 +38,7 @@ def test_polynomials_refuse_an_operator_that_is_not_symmetric():
 
 
 @pytest.mark.parametrize("density", [0, 0.3])
-def test_an_operator_keeps_entries_of_its_own(density):
+def test_an_operator_copies_the_matrix(density):
     matrix = sparse.random(501, 333, density, "csr", "float32", rng=0)
     operator, x = _sparse.Operator(matrix), noise(333, 3)
     expected = matrix @ x

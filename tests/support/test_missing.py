@@ -8,8 +8,8 @@ from deepsphere_tf._support import Skipped, marked_missing
 @pytest.mark.parametrize("dtype", ["<f4", ">f4", "<f8"])
 def test_every_mark_of_a_gap_becomes_nan(dtype):
     values = np.array([1, np.nan, healpy.UNSEEN, 9.96921e36, np.inf, 5, 1e31, -9999], dtype)
-    found = marked_missing(np.ma.array(values, mask=values == 5))
-    assert np.flatnonzero(~np.isnan(found)).tolist() == [0, 6, 7] and type(found) is np.ndarray
+    marked = marked_missing(np.ma.array(values, mask=values == 5))
+    assert np.flatnonzero(~np.isnan(marked)).tolist() == [0, 6, 7] and type(marked) is np.ndarray
 
 
 def test_masked_labels_become_minus_one():

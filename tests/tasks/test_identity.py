@@ -112,7 +112,7 @@ def test_a_finished_run_takes_more_epochs(here):
     assert pd.read_csv("run/history.csv")[:1].equals(first)
     assert json.loads((run / "metrics.json").read_text())["best_epoch"] == 3
     assert_served_is_the_keras_model(run)
-    with pytest.raises(ValueError, match="the 3 epochs"):
+    with pytest.raises(ValueError, match="already trained for 3 epochs"):
         train(settings={"epochs": 2})
     assert json.loads((run / "config.json").read_text())["epochs"] == 3
 
@@ -150,7 +150,7 @@ def test_a_name_of_both_a_run_and_a_zoo_model_is_refused(here):
         ({"monitor": "val_accuracy"}, "one of val_loss"),
         ({"data.flip": "False"}, "`flip` to be a value like false"),
         ({"data.scale": "big"}, "`scale` to be a value like 1.0"),
-        ({"data.source": "raw"}, "'source', which is none"),
+        ({"data.source": "raw"}, "'source' is not an option"),
         ({"weight_decay": -1}, "0 or more"),
     ],
 )
@@ -237,4 +237,5 @@ class TwoHeads(Tiny):
 def test_a_metric_that_keras_numbers_is_monitored_and_every_output_is_answered(here):
     run = ds.tasks.train(TwoHeads, data_dir="data", settings={"monitor": "val_a_auc"})
     assert "a_auc" in json.loads((run / "metrics.json").read_text())["test"]["model"]
-    assert list(ds.tasks.predict(run, "raw/cold/0.npy")) == ["input", "outputs_0", "outputs_1"]
+    columns = list(ds.tasks.predict(run, "raw/cold/0.npy"))
+    assert columns == ["input", "outputs_0", "outputs_1", "warnings"]

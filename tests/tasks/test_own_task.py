@@ -19,6 +19,7 @@ from deepsphere_tf import _recipes
 SPHERE = ds.Healpix(2)
 
 
+@pytest.mark.slow
 def test_the_example_package_trains_and_predicts_once_installed(tmp_path):
     source = shutil.copytree(ROOT / "examples" / "own_task", tmp_path / "source")
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--target", tmp_path / "site"]
@@ -142,12 +143,12 @@ def test_each_epoch_has_its_own_repeatable_order(tmp_path):
     assert len(set(map(tuple, orders))) == 4 and order(1) == orders[2]
 
 
-def test_the_first_epochs_blend_each_with_a_seed_of_its_own():
+def test_the_first_epochs_mix_up_each_with_a_seed_of_its_own():
     recipes = [_recipes.Recipe("warmth", "", "", "", epochs=60, seed=seed) for seed in (0, 1)]
     for share, count in (0, 0), (0.01, 0), (0.8, 48), (1, 60):
         assert [n for n in (None, *range(60)) if recipes[0].in_first(share, n)] == [*range(count)]
     # The published weights came from these.
-    assert [own.blending_seed(n) for own in recipes for n in range(60)] == [*range(120)]
+    assert [recipe.mixup_seed(n) for recipe in recipes for n in range(60)] == [*range(120)]
 
 
 def test_a_stored_name_imports_nothing(tmp_path):

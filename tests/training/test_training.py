@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import isolated
 import numpy as np
@@ -71,6 +72,7 @@ def test_a_run_has_its_configuration_logs_and_curve(reference):
 
 
 @pytest.mark.parametrize(("monitor", "best"), [("val_accuracy", 2), ("val_loss", 1)])
+@pytest.mark.slow
 def test_the_best_epoch_by_the_monitor_gives_the_weights(
     monitor, best, reference, command, tmp_path, monkeypatch
 ):
@@ -117,6 +119,7 @@ def test_after_kill_9_the_same_command_resumes_to_the_same_weights(reference, co
     assert len(pd.read_csv(tmp_path / "run" / "history.csv")) == EPOCHS
 
 
+@pytest.mark.slow
 def test_another_seed_differs_and_never_overwrites_a_run(reference, command, tmp_path):
     run, data = reference
     assert "other settings (seed)" in command(*train_words(data, run, "seed=1"), status=1)[1]
@@ -179,6 +182,7 @@ def test_two_workers_give_the_weights_of_one_and_only_the_chief_writes(reference
     )
 
 
+@pytest.mark.slow
 def test_a_killed_prepare_does_not_pass_for_finished(tmp_path):
     words = [
         "prepare",
@@ -230,3 +234,11 @@ def test_a_run_from_before_an_option_existed_goes_on_without_it(reference, comma
         ds.models.load(run).get_layer("classifier").layers[1].graph for run in ("./run", "./new")
     ]
     assert [graph.normalized for graph in graphs] == [False, True]
+
+
+def test_a_metric_does_not_take_the_name_of_a_column_of_the_history():
+    figures = {"loss": [1.0], "epoch": [2.0], "seconds": [-3.0]}
+    trainee = types.SimpleNamespace(fit=lambda *_, **__: types.SimpleNamespace(history=figures))
+    job = types.SimpleNamespace(batches=lambda *_: None)
+    logs = _loop._one_epoch(job, trainee, 0, verbose=False)
+    assert logs.pop("seconds") >= 0 and logs == {"loss": 1, "epoch_2": 2, "seconds_2": -3}

@@ -1,4 +1,4 @@
-"""Opening netCDF, HDF5 or Zarr, without trusting its header."""
+"""Opening files of gridded fields, without trusting their headers."""
 
 from __future__ import annotations
 
@@ -8,27 +8,29 @@ import os
 import posixpath
 import shutil
 import tempfile
+import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from deepsphere_tf._support import optional_module
 from deepsphere_tf.io import _archives as archives
-from deepsphere_tf.io._grids._axes import find_grid, is_time, role
-from deepsphere_tf.io._grids._classic import classic_variables
+from deepsphere_tf.io._grids._axes import find_grid, is_time, position_role, role
+from deepsphere_tf.io._grids._classic import classic_contents
+from deepsphere_tf.io._grids._engines import dataset_variables, open_dataset
 from deepsphere_tf.io._grids._grid import Grid
-from deepsphere_tf.io._grids._hdf5 import hdf5_variables, open_hdf5
-from deepsphere_tf.io._grids._stored import MAX_POINTS, Stored, parsing
-from deepsphere_tf.io._grids._zarr import is_zarr, zarr_variables
+from deepsphere_tf.io._grids._hdf5 import hdf5_text_attributes, hdf5_variables, open_hdf5
+from deepsphere_tf.io._grids._levels import is_scalar_level, is_vertical
+from deepsphere_tf.io._grids._stored import MAX_POINTS, StoredVariable, parsing
+from deepsphere_tf.io._grids._zarr import is_zarr
 
 if TYPE_CHECKING:
     import xarray
 
-_FREE_BYTES = 2**27  # What a file of any size may claim.
-_BEST_COMPRESSION = 2000  # zlib reaches 1032.
-_CONVERT = "Convert it: xarray.open_dataset(PATH, engine='{}').to_netcdf('converted.nc')"
+_ALWAYS_ALLOWED_BYTES = 2**27  # A file of any size may claim this much.
+_MAX_COMPRESSION_RATIO = 2000  # zlib reaches 1032.
 _OTHER_FORMATS = {
-    b"GRIB": f"GRIB. {_CONVERT.format('cfgrib')}",
+    b"GRIB": "GRIB. Install cfgrib, and give the file a name that ends in .grib",
     b"\x0e\x03\x13\x01": "HDF4. Convert it to netCDF-4",
     b"PK\x03\x04": "a zip archive. Unpack it, and name the files in it",
     b"\x1f\x8b": "gzipped data. Unpack it, or add .gz to its name",
@@ -39,83 +41,118 @@ _OTHER_FORMATS = {
 
 
 class GridFile:
-    """The variables of all groups, by their paths, such as `forecast/msl`."""
+    """An open file's variables in all its groups, by their paths, such as `forecast/msl`.
 
-    def __init__(self, variables: dict[str, Stored], size: int, label: str) -> None:
-        self.label, self._size = label, size
-        self._variables = {path: stored.as_text() for path, stored in variables.items()}
+    `size` is the file's size in bytes, or None if its variables need not be checked against that.
+    """
+
+    def __init__(
+        self,
+        variables: dict[str, StoredVariable],
+        attrs: Mapping[str, Any],
+        size: int | None,
+        label: str,
+    ) -> None:
+        self.label, self.attrs, self._size = label, attrs, size
+        self._variables = {path: v.with_characters_joined() for path, v in variables.items()}
         self._opened: dict[str, xarray.Variable] = {}
+        listed = " ".join(str(v.attrs.get("coordinates", "")) for v in variables.values()).split()
+        # A level that some variables list as their coordinate is theirs alone.
+        self._shared_levels = [
+            path
+            for path, stored in variables.items()
+            if is_scalar_level(name := posixpath.basename(path), stored)
+            and name not in map(posixpath.basename, listed)
+        ]
+
+    @classmethod
+    def from_dataset(cls, dataset: xarray.Dataset, label: str, size: int | None = None) -> GridFile:
+        """Wrap a data set, whether xarray has decoded it or not. Its fields are not read yet."""
+        with parsing(label):
+            return cls(dataset_variables(dataset), dataset.attrs, size, label)
 
     def find(self, name: str) -> str | None:
-        """The path of a variable, in whichever group and letter case."""
+        """Return the path of a variable in any group and letter case, or None if it is absent."""
         paths = [p for p in self._variables if f"/{p}".lower().endswith(f"/{name}".lower())]
         if len(paths) > 1 and name not in paths:
             raise ValueError(
-                f"{self.label}: expected one variable {name}. Received {', '.join(paths)}."
+                f"{self.label}: several variables are named {name}: {', '.join(paths)}. Keep one."
             )
         return name if name in paths else next(iter(paths), None)
 
     def field(self, name: str) -> xarray.DataArray:
-        """A variable with its coordinates, neither decoded nor read yet."""
+        """Return a variable with its coordinates, neither read nor decoded yet."""
         if (path := self.find(name)) is None:
             raise ValueError(
-                f"{self.label}: expected a variable {name}. Received {', '.join(self._variables)}."
+                f"{self.label}: it has no variable {name}, only {', '.join(self._variables)}."
             )
         variable = self._variable(path)
-        coords = {short: self._variable(own) for short, own in self._coordinates(path).items()}
+        coords = {key: self._variable(p) for key, p in self._coordinate_paths(path).items()}
         with parsing(self.label):
             field = optional_module("xarray", "climate").DataArray(variable, coords, name=name)
         field.encoding = variable.encoding
         return field
 
     def gridded(self) -> list[tuple[xarray.DataArray, Grid]]:
-        """Each variable of numbers that lies on a grid and is no coordinate, with that grid."""
+        """Return each numeric variable that lies on a grid and is no coordinate, with its grid."""
         attrs = [stored.attrs for stored in self._variables.values()]
         coordinates = " ".join(f"{a.get('bounds', '')} {a.get('coordinates', '')}" for a in attrs)
-        found, refusal = [], "It has no variable but coordinates."
+        fields, reason = [], "It has no variable but coordinates."
         for path, stored in self._variables.items():
             name = posixpath.basename(path)
-            aside = role(name, stored) or name in (*coordinates.split(), *stored.dims)
-            if stored.dtype.kind in "fiub" and stored.dims and not aside:
+            is_coordinate = role(name, stored) or name in (*coordinates.split(), *stored.dims)
+            if stored.dtype.kind in "fiub" and stored.dims and not is_coordinate:
                 field = self.field(path)
                 try:
                     grid = find_grid(field)
                 except ValueError as error:
-                    refusal = str(error)
+                    reason = str(error)
                     continue
                 if (points := math.prod(grid.shape)) > MAX_POINTS:
                     raise ValueError(f"{self.label}: it claims {points} points, over {MAX_POINTS}.")
-                found.append((field, grid))
-        if not found:
-            raise ValueError(f"{self.label}: expected a variable on a grid. {refusal}")
-        return found
+                fields.append((field, grid))
+        if not fields:
+            raise ValueError(f"{self.label}: expected a variable on a grid. {reason}")
+        return fields
 
     def bounds(self, coords: Mapping[str, xarray.Variable]) -> dict[str, xarray.Variable]:
-        """The variables that coordinates name as the bounds of their cells."""
+        """Return the variables that these coordinates name as the bounds of their cells."""
         names = [str(c.attrs["bounds"]) for c in coords.values() if "bounds" in c.attrs]
         return {n: self._variable(path) for n in names if (path := self.find(n))}
 
     def check_claim(self, what: str, count: int) -> None:
-        """Refuse to make more bytes of this file than any compression could have put in it."""
-        if count > _FREE_BYTES + _BEST_COMPRESSION * self._size:
+        """Raise if `count` bytes, which `what` needs, are more than this file could unpack to."""
+        if self._size is None:
+            return
+        if count > _ALWAYS_ALLOWED_BYTES + _MAX_COMPRESSION_RATIO * self._size:
             raise ValueError(
                 f"{self.label}: its header claims {what}, which takes {count / 2**30:.3g} GiB. "
                 f"A file of {self._size} bytes cannot hold that: it is damaged or unfinished."
             )
 
-    def _coordinates(self, path: str) -> dict[str, str]:
-        """The paths of what it names, and of the axes, positions and times that its group sees."""
-        field, found = self._variables[path], {}
+    def _coordinate_paths(self, path: str) -> dict[str, str]:
+        """Return the path of each of a field's coordinates, by name.
+
+        These are the variables that it names, and the axes, positions and times in its scope.
+        A field with no level among them gets any that the file states in a scalar variable.
+        """
+        field, paths = self._variables[path], {}
         named = " ".join(str(field.attrs.get(key, "")) for key in ("coordinates", "grid_mapping"))
         names = [posixpath.basename(word.rstrip(":")) for word in named.split()]
-        # The closest comes last, and prevails.
-        for other in sorted(self._variables, key=lambda p: (_sees(path, p), p.count("/"))):
+        # Of several with one name, that in the closest group comes last, and so wins.
+        for other in sorted(self._variables, key=lambda p: (_is_in_scope(path, p), p.count("/"))):
             stored, name = self._variables[other], posixpath.basename(other)
-            implied = stored.dims == (name,) or role(name, stored) or is_time(name, stored)
-            wanted = name in names or (implied and _sees(path, other))
+            implied = stored.dims == (name,) or position_role(name, stored) or is_time(name, stored)
+            wanted = name in names or (implied and _is_in_scope(path, other))
             if wanted and other != path and stored.sizes.items() <= field.sizes.items():
-                found[name] = other
-        return found
+                paths[name] = other
+        own = (types.SimpleNamespace(name=n, attrs=self._variables[paths[n]].attrs) for n in paths)
+        if self._shared_levels and not any(map(is_vertical, own)):
+            for other in self._shared_levels:
+                fits = self._variables[other].sizes.items() <= field.sizes.items()
+                if fits and other != path and _is_in_scope(path, other):
+                    paths[posixpath.basename(other)] = other
+        return paths
 
     def _variable(self, path: str) -> xarray.Variable:
         if path not in self._opened:
@@ -123,45 +160,72 @@ class GridFile:
             what = f"the shape {stored.shape} for {path}"
             self.check_claim(what, math.prod(stored.shape) * stored.dtype.itemsize)
             # Axes and positions are read whole, and fields a step at a time.
-            is_position = len(stored.shape) == 1 or role(posixpath.basename(path), stored)
+            is_position = len(stored.shape) == 1 or position_role(posixpath.basename(path), stored)
             if is_position and math.prod(stored.shape[-2:]) > MAX_POINTS:
                 raise ValueError(f"{self.label}: it claims {what}, over {MAX_POINTS} points.")
             with parsing(self.label):
                 stored.check()
-                self._opened[path] = stored.lazy(self.label)
+                self._opened[path] = stored.to_xarray(self.label)
         return self._opened[path]
 
 
 @contextlib.contextmanager
 def open_file(source: Path | IO[bytes], label: str) -> Iterator[GridFile]:
-    """Open netCDF, HDF5 or Zarr, told by its contents. Other formats are named."""
+    """Open netCDF, HDF5 or Zarr, recognised by its contents. For other formats, say what to do."""
     if isinstance(source, Path) and is_zarr(source):
-        with parsing(label):
-            size = sum(part.stat().st_size for part in source.rglob("*"))
-            variables = dict(zarr_variables(source))
-        yield GridFile(variables, size, label)
+        with open_with_engine(source, "zarr", label) as file:
+            yield file
         return
     with seekable(source) as stream, contextlib.ExitStack() as stack:
-        size, _, start = stream.seek(0, os.SEEK_END), stream.seek(0), stream.read(64)
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(0)
+        start = stream.read(64)
         stream.seek(0)
         for signature, title in _OTHER_FORMATS.items():
             if start.startswith(signature):
                 raise ValueError(f"{label}: expected netCDF or HDF5. Received {title}.")
         with parsing(label):
             if start.startswith(b"CDF"):
-                variables = classic_variables(stream, size, label)
+                variables, attrs = classic_contents(stream, size, label)
             else:
-                variables = dict(hdf5_variables(stack.enter_context(open_hdf5(stream))))
-        yield GridFile(variables, size, label)
+                root = stack.enter_context(open_hdf5(stream))
+                variables, attrs = dict(hdf5_variables(root)), hdf5_text_attributes(root)
+        yield GridFile(variables, attrs, size, label)
+
+
+@contextlib.contextmanager
+def open_with_engine(path: Path, engine: str, label: str) -> Iterator[GridFile]:
+    """Open a file or a store with one of xarray's engines."""
+    with parsing(label):
+        size = sum(part.stat().st_size for part in (path.rglob("*") if path.is_dir() else [path]))
+        dataset = open_dataset(path, engine)
+    with dataset:
+        yield GridFile.from_dataset(dataset, label, size)
+
+
+@contextlib.contextmanager
+def unpacked_path(path: Path) -> Iterator[Path]:
+    """Yield the path itself, or for a compressed file that of an unpacked temporary copy."""
+    if path.is_dir() or not (member := archives.single(path)).compression:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, member.path.name)
+        with member.open() as packed, copy.open("wb") as unpacked:
+            shutil.copyfileobj(packed, unpacked)
+        yield copy
 
 
 @contextlib.contextmanager
 def seekable(source: Path | IO[bytes]) -> Iterator[IO[bytes]]:
-    """A file's bytes. A compressed one is unpacked to a temporary file, and so checked whole."""
+    """Open a file's bytes. A compressed file is unpacked to a temporary one, which checks it."""
     if not isinstance(source, Path):
         yield source
     elif is_zarr(source):
-        raise ValueError(f"{source}: expected a file. Received Zarr. {_CONVERT.format('zarr')}.")
+        raise ValueError(
+            f"{source}: expected a file. Received Zarr. Convert it: "
+            "xarray.open_dataset(PATH, engine='zarr').to_netcdf('converted.nc')."
+        )
     elif not (member := archives.single(source)).compression:
         with source.open("rb") as stream:
             yield stream
@@ -172,6 +236,6 @@ def seekable(source: Path | IO[bytes]) -> Iterator[IO[bytes]]:
             yield unpacked
 
 
-def _sees(path: str, other: str) -> bool:
-    """Whether `other` is in the group of `path`, or in one around it."""
+def _is_in_scope(path: str, other: str) -> bool:
+    """Tell whether the variable `other` is in the group of `path`, or in one that encloses it."""
     return path.startswith(other[: other.rfind("/") + 1])

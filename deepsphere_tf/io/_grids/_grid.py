@@ -18,16 +18,20 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
-    """Positions in degrees. Grids are equal when they have the same points in the same order."""
+    """The positions of a field's points, in degrees.
+
+    Two grids are equal when they have the same points in the same order.
+    """
 
     dims: tuple[str, ...]
     lat: np.ndarray
-    """Of each row of a rectilinear grid, or else of each point; NaN where that is unknown."""
+    """The latitude of each row of a rectilinear grid, or else of each point. NaN if unknown."""
     lon: np.ndarray
+    """The longitude of each column of a rectilinear grid, or else of each point."""
     coords: dict[str, xarray.Variable]
     """The coordinates as they were given, to be written beside values on this grid."""
     pole: tuple[float, float, float] | None = None
-    """If rotated: its pole's latitude and longitude, and its own longitude of the true pole."""
+    """For a rotated grid: its pole's latitude and longitude, and the true pole's grid longitude."""
 
     @property
     def rectilinear(self) -> bool:
@@ -39,7 +43,7 @@ class Grid:
 
     @property
     def attrs(self) -> dict[str, str]:
-        """What a variable on this grid must say of it."""
+        """The attributes that a variable on this grid needs: the name of its grid mapping."""
         mappings = [name for name, c in self.coords.items() if "grid_mapping_name" in c.attrs]
         return {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
 
@@ -52,12 +56,12 @@ class Grid:
         return Rotation.from_euler("ZYZ", [lon + 180, lat - 90, -spin], degrees=True).as_matrix()
 
     def directions(self) -> np.ndarray:
-        """True unit vectors, `(points, 3)`."""
+        """Return the true position of each point as a unit vector, `(points, 3)`."""
         lat = self.lat[:, None] if self.rectilinear else self.lat
         return to_xyz(lat, self.lon).reshape(-1, 3) @ self.rotation.T
 
     def turned(self, degrees: float) -> Grid:
-        """The same grid, moved east."""
+        """Return this grid, moved east by `degrees`."""
         if self.pole is None:
             return dataclasses.replace(self, lon=self.lon + degrees)
         return dataclasses.replace(self, pole=(self.pole[0], self.pole[1] + degrees, self.pole[2]))

@@ -1,51 +1,68 @@
-"""netCDF-4 and plain HDF5, through h5netcdf."""
+"""netCDF-4 and plain HDF5 through xarray's h5netcdf engine, with the checks that it lacks."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import functools
 import io
 import math
 import struct
+import warnings
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from deepsphere_tf._support import optional_module
-from deepsphere_tf.io._grids._stored import Stored
+from deepsphere_tf.io._grids._stored import Box, StoredVariable, box_shape
 
 _MAX_CHUNK_BYTES = 2**30
 
 
 def open_hdf5(stream: IO[bytes]) -> Any:
-    guarded = _Guarded(stream)
-    # Meet damage at the root first: an h5netcdf file that it cuts short fails again when freed.
-    with optional_module("h5py", "climate").File(guarded, "r") as file:
+    """Open a stream as an `h5netcdf.File`."""
+    checked = _HeapCheckingStream(stream)
+    # Let h5py find any damage at the root: a half-opened h5netcdf file fails again when freed.
+    with optional_module("h5py", "climate").File(checked, "r") as file:
         file.attrs.get("_nc3_strict")
-    return optional_module("h5netcdf", "climate").File(guarded, "r", phony_dims="sort")
+    h5netcdf = optional_module("h5netcdf", "climate")
+    return h5netcdf.File(checked, "r", phony_dims="sort", decode_vlen_strings=True)
 
 
-def hdf5_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Stored]]:
-    """Those of an h5netcdf group and of the groups in it, by their paths."""
-    for name, variable in group.variables.items():
-        data = variable._h5ds  # noqa: SLF001  # h5netcdf tells nothing of how values are stored.
-        is_text = optional_module("h5py", "climate").check_string_dtype(data.dtype)
-        dtype = (
-            np.dtype(object) if is_text and data.dtype == object else data.dtype.newbyteorder("=")
-        )
-        attrs = {
-            key: value.decode(errors="replace") if isinstance(value, bytes) else value
-            for key, value in variable.attrs.items()
-        }
-        shape, read = variable.shape, functools.partial(_read, data, dtype)
-        check = functools.partial(_check, prefix + name, data, shape, attrs)
-        yield prefix + name, Stored(variable.dimensions, shape, dtype, attrs, read, check)
-    for name, inner in group.groups.items():
-        yield from hdf5_variables(inner, f"{prefix}{name}/")
+def hdf5_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, StoredVariable]]:
+    """Yield the path and the variable for all that is in an h5netcdf group or below it.
+
+    This asks the engine's store. `xarray.open_groups` would load every axis and every string
+    before their sizes are checked, and would refuse a file for one odd variable that is not used.
+    """
+    store = optional_module("xarray", "climate").backends.H5NetCDFStore(group, mode="r")
+    with warnings.catch_warnings(action="ignore", category=UnicodeWarning):
+        variables = store.get_variables()
+    for name, variable in variables.items():
+        stored = StoredVariable.from_xarray(variable)
+        data = group.variables[name]._h5ds  # noqa: SLF001  # Only h5py tells how it is stored.
+        if data.shape != stored.shape and stored.dtype.kind in "fiu":
+            stored = dataclasses.replace(stored, read=functools.partial(_read_padded, data))
+        check = functools.partial(_check_storage, prefix + name, data, stored.shape, stored.attrs)
+        yield prefix + name, dataclasses.replace(stored, check=check)
+    for name, subgroup in group.groups.items():
+        yield from hdf5_variables(subgroup, f"{prefix}{name}/")
 
 
-class _Guarded(io.RawIOBase):
-    """Checks each global heap as HDF5 reads it: an entry of no length would loop it for ever."""
+def hdf5_text_attributes(group: Any) -> dict[str, str]:
+    """Return a group's attributes that are text. Skip those of a type that h5py cannot read."""
+    texts = {}
+    for key in group.attrs:
+        with contextlib.suppress(OSError, TypeError):
+            value = group.attrs[key]
+            if isinstance(value, str | bytes):
+                texts[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return texts
+
+
+class _HeapCheckingStream(io.RawIOBase):
+    """A stream that checks each global heap as it is read. HDF5 hangs on an entry of length 0."""
 
     def __init__(self, stream: IO[bytes]) -> None:
         self._stream = stream
@@ -61,29 +78,30 @@ class _Guarded(io.RawIOBase):
         memoryview(buffer).cast("B")[: len(data)] = data
         return len(data)
 
-    def _check_heap(self, at: int, end: int) -> None:
-        while at + 16 <= end:
-            self.seek(at)
+    def _check_heap(self, position: int, end: int) -> None:
+        while position + 16 <= end:
+            self.seek(position)
             number, size = struct.unpack("<H6xQ", self._stream.read(16))
-            at += 16 + size + -size % 8 if number else size  # Entry 0 is the free space.
-            if at > end or not (number or size):
+            position += 16 + size + -size % 8 if number else size  # Entry 0 is the free space.
+            if position > end or not (number or size):
                 raise OSError("its heap of names and dimensions is garbled")
 
 
-def _read(data: Any, dtype: np.dtype, box: tuple[range, ...]) -> np.ndarray:
-    key = tuple(slice(side.start, side.stop, side.step) for side in box)
-    values = np.asarray((data.asstr() if dtype.kind == "O" else data)[key], dtype)
-    # A variable may end before its unlimited dimension does.
-    lacking = [(0, len(side) - length) for side, length in zip(box, values.shape, strict=True)]
-    return np.pad(values, lacking, constant_values=data.fillvalue) if np.any(lacking) else values
+def _read_padded(data: Any, box: Box) -> np.ndarray:
+    """Read a variable that ends before its unlimited dimension. h5netcdf would load all of it."""
+    written = data[box]
+    values = np.full(box_shape(box), data.fillvalue, data.dtype.newbyteorder("="))
+    values[tuple(map(slice, written.shape))] = written
+    return values
 
 
-def _check(name: str, data: Any, shape: tuple[int, ...], attrs: dict[str, Any]) -> None:
+def _check_storage(name: str, data: Any, shape: tuple[int, ...], attrs: dict[str, Any]) -> None:
+    """Raise if an h5py data set lies in other files, cannot be unpacked, or is partly unwritten."""
     if data.is_virtual or data.external:
         raise OSError(f"the values of {name} are in other files, which are not opened")
     if not shape or not all(shape):
         return
-    whole = data.id.get_storage_size() > 0
+    is_complete = data.id.get_storage_size() > 0
     if data.chunks:
         if math.prod(data.chunks) * data.dtype.itemsize > _MAX_CHUNK_BYTES:
             raise OSError(f"{name} claims chunks of the shape {data.chunks}, which is over 1 GiB")
@@ -94,10 +112,10 @@ def _check(name: str, data: Any, shape: tuple[int, ...], attrs: dict[str, Any]) 
                     f"{name} is compressed with {title.decode(errors='replace')!r}, HDF5's filter "
                     f"{code}: set HDF5_PLUGIN_PATH to a folder that has it, or save it with zlib"
                 )
-        needed = math.prod(-(-n // chunk) for n, chunk in zip(shape, data.chunks, strict=True))
-        whole = data.id.get_num_chunks() >= needed and data.shape == shape
-    if not whole and data.dtype.kind in "fiu":
+        chunks = math.prod(-(-n // chunk) for n, chunk in zip(shape, data.chunks, strict=True))
+        is_complete = data.id.get_num_chunks() >= chunks and data.shape == shape
+    if not is_complete and data.dtype.kind in "fiu":
         # Where nothing was written, HDF5 gives its fill value, which is 0 unless one was set.
         declared = [attrs[key] for key in ("_FillValue", "missing_value") if key in attrs]
-        if data.fillvalue == 0 and not any(np.any(own == 0) for own in declared):
+        if data.fillvalue == 0 and not any(np.any(fill == 0) for fill in declared):
             raise EOFError(f"not all of {name}, of the shape {shape}, was written")

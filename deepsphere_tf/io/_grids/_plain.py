@@ -19,24 +19,28 @@ _ADVICE = "Give `lat` and `lon`, or pass an xarray.DataArray with coordinates."
 
 
 def grid_at(lat: ArrayLike, lon: ArrayLike) -> Grid:
-    """Two lists span a grid. Two tables, or `DataArray`s along one dimension, name its points."""
+    """Build a grid from latitudes and longitudes in degrees.
+
+    Two lists are its rows and columns. Two tables, or two `DataArray`s along one dimension, give
+    the position of each point.
+    """
     xarray = optional_module("xarray", "climate")
     axes: dict[str, Any] = {}
-    for name, given in ("lat", lat), ("lon", lon):
-        if isinstance(given, xarray.DataArray):
-            if (role(str(given.name), given) or "").startswith("grid_"):
+    for name, values in ("lat", lat), ("lon", lon):
+        if isinstance(values, xarray.DataArray):
+            if (role(str(values.name), values) or "").startswith("grid_"):
                 raise ValueError(
-                    f"Expected true positions. Received {given.name}, an axis of a rotated grid. "
+                    f"Expected true positions. Received {values.name}, an axis of a rotated grid. "
                     "Pass a field on that grid: as the field of from_grid, or to to_grid as `like`."
                 )
-            axes[name] = given.rename(name)
-        elif np.ndim(given) in (1, 2):
-            dims = [name] if np.ndim(given) == 1 else ["y", "x"]
-            axes[name] = xarray.DataArray(given, dims=dims, name=name)
+            axes[name] = values.rename(name)
+        elif np.ndim(values) in (1, 2):
+            dims = [name] if np.ndim(values) == 1 else ["y", "x"]
+            axes[name] = xarray.DataArray(values, dims=dims, name=name)
         else:
-            raise ValueError(f"Expected `{name}` to be a list or a table. Received {given!r}.")
+            raise ValueError(f"Expected `{name}` to be a list or a table. Received {values!r}.")
     north, east = axes.values()
-    # A dimension that nobody named does not pair the two.
+    # xarray's default name, dim_0, does not show that the two share a dimension.
     if north.dims == east.dims != ("dim_0",) and north.shape == east.shape:
         coords = {name: axis.variable for name, axis in axes.items()}
     elif north.ndim == east.ndim == 1:
@@ -51,13 +55,13 @@ def grid_at(lat: ArrayLike, lon: ArrayLike) -> Grid:
 
 
 def as_field(array: np.ndarray, lat: Any, lon: Any) -> tuple[xarray.DataArray, Grid]:
-    """An array on the grid at `lat` and `lon`, or else as a panorama."""
+    """Return an array as a field with its grid: that of `lat` and `lon`, or else a panorama's."""
     if array.dtype.kind not in "fiub" or not array.size:
         raise ValueError(
             "Expected an xarray.DataArray or an array of numbers. Received the type "
             f"{array.dtype} and the shape {array.shape}."
         )
-    grid = _panorama(array.shape) if lat is None and lon is None else grid_at(lat, lon)
+    grid = _panorama_grid(array.shape) if lat is None and lon is None else grid_at(lat, lon)
     rank = len(grid.shape)
     starts = [n for n in range(array.ndim) if array.shape[n : n + rank] == grid.shape]
     if len(starts) != 1:
@@ -70,8 +74,8 @@ def as_field(array: np.ndarray, lat: Any, lon: Any) -> tuple[xarray.DataArray, G
     return optional_module("xarray", "climate").DataArray(decoded(array), dims=dims), grid
 
 
-def _panorama(shape: tuple[int, ...]) -> Grid:
-    """The cells of `Equiangular`, along the last two axes or the two before the channels."""
+def _panorama_grid(shape: tuple[int, ...]) -> Grid:
+    """Return a panorama's grid, on the last two axes or the two before the channels."""
     pairs = [pair for pair in (shape[-2:], shape[-3:-1]) if len(pair) == 2]
     fitting = [(h, w) for h, w in pairs if w == 2 * h > 2] or [
         (h, w) for h, w in pairs if 1 < h <= w <= 3 * h

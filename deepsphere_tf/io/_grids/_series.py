@@ -1,21 +1,19 @@
-"""Fields that share their steps, read onto a sampling a few steps at a time."""
+"""Fields that share a time axis, read a few steps at a time."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from deepsphere_tf.io._grids._axes import find_grid, is_time
 from deepsphere_tf.io._grids._grid import Grid
-from deepsphere_tf.io._grids._regrid import sampled
+from deepsphere_tf.io._grids._regrid import read_in_blocks
 from deepsphere_tf.io._grids._stored import MAX_POINTS, naming
 from deepsphere_tf.io._grids._values import VERSIONS
-from deepsphere_tf.io._grids._weights import onto_sampling
-from deepsphere_tf.samplings import Sampling
 
 if TYPE_CHECKING:
     import xarray
@@ -23,92 +21,98 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """When fields hold."""
+    """The time axis that a file's variables share. It may also count an ensemble's members."""
 
     dim: str | None = None
-    """None for a snapshot that has no such dimension."""
+    """The dimension's name, or None for a snapshot that has no such dimension."""
     count: int = 1
     coords: dict[str, xarray.Variable] = dataclasses.field(default_factory=dict)
-    """As they are stored, so that every calendar is kept."""
+    """The coordinates along it, not decoded, so that every calendar is kept."""
 
 
 class Series:
-    """Each field may have its own grid, and one without the dimension of steps holds at all.
+    """A reader of fields that share their steps. Each field may have a grid of its own.
 
     Args:
-        fields: By name, each on one level.
-        sampling: Where the values are wanted.
-        label: Names the source in errors.
-        average: As for `from_grid`.
-        turn: How many degrees east of its own longitude a pixel lies.
+        fields: The fields by name, each on one level. The first decides where the steps lie.
+        label: The source's name, for errors.
+        grid: The grid of all fields, if it is already known.
+
+    Attributes:
+        fields: The fields, with no dimension but those of their grid and of the steps.
+        grids: The grid of each field.
+        steps: Their time axis.
     """
 
     def __init__(
-        self,
-        fields: Mapping[str, xarray.DataArray],
-        sampling: Sampling,
-        label: str,
-        average: bool | None = None,
-        turn: float = 0,
+        self, fields: Mapping[str, xarray.DataArray], label: str, grid: Grid | None = None
     ) -> None:
         self._label = label
         with naming(label):
-            self.grids = {name: find_grid(field) for name, field in fields.items()}
-            if (points := max(math.prod(grid.shape) for grid in self.grids.values())) > MAX_POINTS:
-                raise ValueError(
-                    f"expected a grid of at most {MAX_POINTS} points. It claims {points}."
-                )
-            self._fields, self.steps = in_steps(fields, self.grids)
-            self._regridders = {
-                grid: onto_sampling(grid.turned(-turn), sampling, average)
-                for grid in set(self.grids.values())
+            self.grids = {name: grid or find_grid(field) for name, field in fields.items()}
+            points = max(math.prod(field_grid.shape) for field_grid in self.grids.values())
+            if points > MAX_POINTS:
+                raise ValueError(f"it claims a grid of {points} points, over {MAX_POINTS}.")
+            extra_dims = {
+                name: set(map(str, field.dims)) - {*self.grids[name].dims, VERSIONS}
+                for name, field in fields.items()
+            }
+            self.steps = _find_steps(fields, extra_dims)
+            self.fields = {
+                name: field.squeeze(list(extra_dims[name] - {self.steps.dim}))
+                for name, field in fields.items()
             }
 
-    def read(self, name: str, steps: slice, labels: bool = False) -> np.ndarray:
-        """`(steps, pixels)` of one field in its own units, with NaN where missing."""
-        field, grid = self._fields[name], self.grids[name]
-        if self.steps.dim in field.dims:
-            field = field.isel({self.steps.dim: steps})
+    def is_static(self, name: str) -> bool:
+        """Tell whether a field lacks the time axis, and so is the same at every step."""
+        return self.steps.dim not in self.fields[name].dims
+
+    def read(
+        self,
+        name: str,
+        steps: slice,
+        regrid: Callable[[np.ndarray], np.ndarray] = lambda values: values,
+    ) -> np.ndarray:
+        """Read some steps of a field as `(steps, points)`, in its own unit, NaN where missing.
+
+        `regrid` takes `(..., points)` to `(..., pixels)`, and the result is then `(steps, pixels)`.
+        It is applied to each block as that is read, so a fine grid need not fit in memory.
+        """
+        field = self.fields[name].isel({self.steps.dim: steps}, missing_dims="ignore")
         with naming(self._label):
-            values = sampled(field, grid, self._regridders[grid], labels)
+            values = read_in_blocks([field], self.grids[name], regrid)
         return np.broadcast_to(values, (len(range(self.steps.count)[steps]), values.shape[-1]))
 
 
-def in_steps(
-    fields: Mapping[str, xarray.DataArray], grids: Mapping[str, Grid]
-) -> tuple[dict[str, xarray.DataArray], Steps]:
-    """The fields with no dimension but those of their grid and their steps, and these steps."""
-    others = {
-        name: {str(d) for d in field.dims} - {*grids[name].dims, VERSIONS}
-        for name, field in fields.items()
-    }
-    steps = _steps(fields, others)
-    return {
-        name: own.squeeze(list(others[name] - {steps.dim})) for name, own in fields.items()
-    }, steps
-
-
-def _steps(fields: Mapping[str, xarray.DataArray], others: dict[str, set[str]]) -> Steps:
-    """The steps lie along the one dimension that is longer than 1, or else along time."""
+def _find_steps(fields: Mapping[str, xarray.DataArray], extra_dims: dict[str, set[str]]) -> Steps:
+    """Find the steps: along the one extra dimension that is longer than 1, or else along time."""
     dims = [
-        (str(d), field) for name, field in fields.items() for d in field.dims if d in others[name]
+        (str(dim), field)
+        for name, field in fields.items()
+        for dim in field.dims
+        if dim in extra_dims[name]
     ]
-    long = [(dim, field) for dim, field in dims if field.sizes[dim] != 1]
     timed = [(dim, field) for dim, field in dims if is_time(dim, field.coords.get(dim))]
-    first = next(iter(fields.values()))
-    # Levels of one field are no steps, though an ensemble of them all may be.
-    candidates = [pair for pair in long if pair[0] in {*first.dims, *dict(timed)}] or timed
-    dim, owner = min(candidates, key=lambda pair: pair[0] not in dict(timed), default=(None, first))
+    time_dims, first = {dim for dim, _ in timed}, next(iter(fields.values()))
+    # The levels of a later field are no steps, but an ensemble that the first has may be.
+    long = [
+        (dim, field)
+        for dim, field in dims
+        if field.sizes[dim] != 1 and (dim in time_dims or dim in first.dims)
+    ]
+    dim, owner = min(
+        long or timed, key=lambda pair: pair[0] not in time_dims, default=(None, first)
+    )
     count = owner.sizes[dim] if dim else 1
     for other, field in dims:
         if field.sizes[other] != (count if other == dim else 1):
             raise ValueError(
-                f"expected {field.name} on one level, with the dimensions of its grid and one of "
-                f"steps. Received {dict(field.sizes)}. Select one along {other}."
+                f"expected {field.name} on one level, with only its grid and a time axis as "
+                f"dimensions, but it has {dict(field.sizes)}. Select one along {other}."
             )
     if not count:
-        raise ValueError(f"expected at least one step. The dimension {dim} is empty.")
-    owner = owner.squeeze([d for d, n in owner.sizes.items() if n == 1 and d != dim])
+        raise ValueError(f"expected at least one step, but the dimension {dim} is empty.")
+    owner = owner.squeeze([name for name, size in owner.sizes.items() if size == 1 and name != dim])
     coords = {
         str(name): coordinate.variable
         for name, coordinate in owner.coords.items()

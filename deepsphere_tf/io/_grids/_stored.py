@@ -1,11 +1,11 @@
-"""A variable that is still in its file, and errors that name that file."""
+"""Variables that are read from their file on demand, and errors that name that file."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,47 +15,78 @@ from deepsphere_tf._support import optional_module
 if TYPE_CHECKING:
     import xarray
 
-MAX_POINTS = 2**26  # Of a grid in a file. CAM5's has under 2**20.
+MAX_POINTS = 2**26  # The largest grid that a file may hold. CAM5's has under 2**20 points.
+
+Box = tuple[slice, ...]
+"""A part of an array: for each axis, a slice with a start, a stop and a positive step."""
+
+# xarray moves these from the attributes to the encoding when it decodes a variable.
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_REFERENCES = ("coordinates", "grid_mapping", "bounds", "cell_measures")
 
 
 @dataclasses.dataclass(frozen=True)
-class Stored:
-    """What a format says of a variable."""
+class StoredVariable:
+    """A variable whose values are still in its file."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
     attrs: dict[str, Any]
-    read: Callable[[tuple[range, ...]], np.ndarray]
-    """The values in a box that is not empty."""
+    read: Callable[[Box], np.ndarray]
+    """Reads the values in a box that is not empty."""
     check: Callable[[], None] = lambda: None
-    """Raises if the values cannot be trusted."""
+    """Raises if the values cannot be trusted. It runs only for variables that are used."""
+    encoding: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """How the values were packed, if xarray has already unpacked them."""
+
+    @classmethod
+    def from_xarray(cls, variable: xarray.Variable) -> StoredVariable:
+        """Wrap a variable of any engine, decoded or not, without reading it."""
+        encoding = {key: value for key, value in variable.encoding.items() if value is not None}
+        attrs = {key: encoding[key] for key in _REFERENCES if key in encoding}
+        for key, value in variable.attrs.items():
+            attrs[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+        is_unpacked = any(key in encoding for key in _PACKING)
+        packing = {k: v for k, v in encoding.items() if is_unpacked and k in (*_PACKING, "dtype")}
+        dtype = variable.dtype.newbyteorder("=") if variable.dtype.kind in "fiu" else variable.dtype
+
+        def read(box: Box) -> np.ndarray:
+            return np.asarray(variable[box].values, dtype)
+
+        dims = tuple(map(str, variable.dims))
+        return cls(dims, variable.shape, dtype, attrs, read, encoding=packing)
 
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.shape, strict=True))
 
-    def as_text(self) -> Stored:
-        """Rows of characters as one string each, which is how some models state their times."""
+    def with_characters_joined(self) -> StoredVariable:
+        """Turn each row of a character array into a string. WRF stores its times that way."""
         if self.dtype != "S1" or len(self.shape) != 2 or not 0 < self.shape[1] < 256:
             return self
 
-        def read(box: tuple[range, ...]) -> np.ndarray:
-            rows = self.read((*box, range(self.shape[1])))
+        def read(box: Box) -> np.ndarray:
+            rows = self.read((*box, slice(0, self.shape[1], 1)))
             return np.array([row.tobytes().decode().strip(" \0") for row in rows], object)
 
-        return Stored(self.dims[:1], self.shape[:1], np.dtype(object), {}, read, self.check)
+        return StoredVariable(self.dims[:1], self.shape[:1], np.dtype(object), {}, read, self.check)
 
-    def lazy(self, label: str) -> xarray.Variable:
-        """Not decoded. Only what is indexed is read."""
+    def to_xarray(self, label: str) -> xarray.Variable:
+        """Return a variable that reads only what is indexed, and names `label` if that fails."""
         xarray = optional_module("xarray", "climate")
-        data = xarray.core.indexing.LazilyIndexedArray(_backend_array()(self, label))
-        return xarray.Variable(self.dims, data, self.attrs, {"dtype": self.dtype})
+        data = xarray.core.indexing.LazilyIndexedArray(_backend_array_class()(self, label))
+        encoding = {"dtype": self.dtype, "source": label, **self.encoding}
+        return xarray.Variable(self.dims, data, self.attrs, encoding)
+
+
+def box_shape(box: Box) -> tuple[int, ...]:
+    return tuple(len(range(side.start, side.stop, side.step)) for side in box)
 
 
 @contextlib.contextmanager
 def naming(label: str) -> Iterator[None]:
-    """Put the file's name before our own refusals."""
+    """Put the file's name before the message of any `ValueError` that the block raises."""
     try:
         yield
     except ValueError as error:
@@ -66,7 +97,7 @@ def naming(label: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def parsing(label: str) -> Iterator[None]:
-    """Around a parser, which meets damage with errors of every type."""
+    """Turn any error of a parser into an `OSError` that calls the named file damaged."""
     try:
         yield
     except ImportError:
@@ -76,12 +107,13 @@ def parsing(label: str) -> Iterator[None]:
 
 
 @functools.cache
-def _backend_array() -> type:
+def _backend_array_class() -> type:
+    """Define the class at first use, since its base needs xarray, which is optional."""
     xarray = optional_module("xarray", "climate")
     indexing = xarray.core.indexing
 
     class Array(xarray.backends.BackendArray):  # type: ignore[name-defined]
-        def __init__(self, stored: Stored, label: str) -> None:
+        def __init__(self, stored: StoredVariable, label: str) -> None:
             self.shape, self.dtype = stored.shape, stored.dtype
             self._read, self._label = stored.read, label
 
@@ -90,13 +122,20 @@ def _backend_array() -> type:
 
         def __getitem__(self, key: Any) -> np.ndarray:
             support = indexing.IndexingSupport.BASIC
-            return indexing.explicit_indexing_adapter(key, self.shape, support, self._basic)
+            return indexing.explicit_indexing_adapter(key, self.shape, support, self._read_basic)
 
-        def _basic(self, key: tuple) -> np.ndarray:
-            sides = [range(length)[part] for length, part in zip(self.shape, key, strict=True)]
-            shape = [len(side) for side in sides if isinstance(side, range)]
-            box = tuple(s if isinstance(s, range) else range(s, s + 1) for s in sides)
+        def _read_basic(self, key: tuple[int | slice, ...]) -> np.ndarray:
+            box, shape = [], []
+            for length, part in zip(self.shape, key, strict=True):
+                indices = range(length)[part]
+                if isinstance(indices, range):
+                    box.append(slice(indices.start, indices.stop, indices.step))
+                    shape.append(len(indices))
+                else:
+                    box.append(slice(indices, indices + 1, 1))
+            if 0 in shape:
+                return np.empty(shape, self.dtype)
             with parsing(self._label):
-                return self._read(box).reshape(shape) if all(box) else np.empty(shape, self.dtype)
+                return self._read(tuple(box)).reshape(shape)
 
     return Array

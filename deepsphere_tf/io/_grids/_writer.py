@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from deepsphere_tf._support import optional_module, replacing
+from deepsphere_tf._support import optional_module, replacing, say, unique_names
 from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._series import Steps
 
@@ -34,65 +34,96 @@ def writing(
     extras: Mapping[str, Any],
     attrs: Mapping[str, Any],
 ) -> Iterator[Callable[[int, Mapping[str, np.ndarray]], None]]:
-    """Yield `write(step, values by name)`. The file appears when the block ends without error.
+    """Create a netCDF file, and yield a function `write(step, values_by_name)` that fills it.
+
+    The file appears only when the block ends without error.
 
     `extras` are further variables to copy: the coordinates of the outputs' `dims`, and bounds.
+    An output that is named like one of these, a coordinate or another output gets a number.
     """
     xarray, h5netcdf = (optional_module(name, "climate") for name in ("xarray", "h5netcdf"))
     coords = {**steps.coords, **grid.coords}
-    frame = xarray.Dataset({**coords, **extras}, attrs=attrs).copy()
-    for variable in frame.variables.values():
+    header = xarray.Dataset({**coords, **extras}, attrs=attrs).copy()
+    for variable in header.variables.values():
         variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
-        if variable.attrs.get("bounds") not in frame.variables:
+        if variable.attrs.get("bounds") not in header.variables:
             variable.attrs.pop("bounds", None)
-    leading = {steps.dim: steps.count} if steps.dim else {}
-    sizes = {**frame.sizes, **leading, **dict(zip(grid.dims, grid.shape, strict=True))}
-    located = dict(grid.attrs)
+    step_sizes = {steps.dim: steps.count} if steps.dim else {}
+    sizes = {**header.sizes, **step_sizes, **dict(zip(grid.dims, grid.shape, strict=True))}
+    position_attrs = dict(grid.attrs)
     if auxiliary := [name for name in coords if name not in sizes]:
-        located["coordinates"] = " ".join(auxiliary)
+        position_attrs["coordinates"] = " ".join(auxiliary)
+    # Zarr keeps each variable in a folder, and some file systems ignore letter case.
+    unique = unique_names(outputs, map(str, [*header.variables, *sizes]), str.casefold)
+    stored_as = dict(zip(outputs, unique, strict=True))
+    for name in outputs:
+        if stored_as[name] != name:
+            say(f"The name {name} is taken, so that output is written as {stored_as[name]}.")
 
     with (
         replacing(path) as temporary,
-        _Patient(temporary, "w+") as stream,
+        _DeferredErrorFile(temporary, "w+") as stream,
         h5netcdf.File(stream, "w") as file,
     ):
-        frame.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w"))
+        header.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w"))
         file.dimensions.update({d: n for d, n in sizes.items() if d not in file.dimensions})
         for name, output in outputs.items():
-            dims = (*leading, *output.dims, *grid.dims)
+            dims = (*step_sizes, *output.dims, *grid.dims)
+            title = {} if stored_as[name] == name else {"long_name": name}
             file.create_variable(
-                name,
+                stored_as[name],
                 dims,
                 output.dtype,
                 fillvalue=np.nan if np.dtype(output.dtype).kind == "f" else None,
                 chunks=tuple(sizes[dim] if dim in grid.dims else 1 for dim in dims),
                 compression="gzip",
                 shuffle=True,
-            ).attrs.update({**output.attrs, **located})
-        variables = {name: file[name] for name in outputs}
+            ).attrs.update({**title, **output.attrs, **position_attrs})
+        variables = {name: file[stored_as[name]] for name in outputs}
 
         def write(step: int, values: Mapping[str, np.ndarray]) -> None:
-            for name, own in values.items():
-                variables[name][step if steps.dim else ...] = own
+            for name, array in values.items():
+                variables[name][step if steps.dim else ...] = array
             stream.report()
 
         yield write
 
 
-class _Patient(io.FileIO):
-    """Keeps a full disk from HDF5, which would crash on it, and raises the error when asked."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that defers write errors until `report`, since HDF5 crashes on a full disk.
+
+    Until then it keeps in memory what it could not write, for HDF5 may read that back.
+    """
 
     _failure: OSError | None = None
+    _unwritten: tuple[tuple[int, bytes], ...] = ()
 
     def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        with self._noting():
-            while rest:
+        start, whole = self.tell(), memoryview(data).cast("B")
+        with self._deferring_errors():
+            rest = whole
+            while rest and not self._failure:
                 rest = rest[super().write(rest) :]
+        if self._failure:
+            self._unwritten += ((start, bytes(whole)),)
+            self.seek(start + len(whole))
         return len(data)
 
+    def readinto(self, buffer: Any) -> int | None:
+        if not self._unwritten:
+            return super().readinto(buffer)
+        start, whole = self.tell(), memoryview(buffer).cast("B")
+        whole[:] = bytes(len(whole))
+        super().readinto(whole)
+        for offset, data in self._unwritten:
+            first, last = max(start, offset), min(start + len(whole), offset + len(data))
+            if first < last:
+                whole[first - start : last - start] = data[first - offset : last - offset]
+        self.seek(start + len(whole))
+        return len(whole)
+
     def truncate(self, size: int | None = None) -> int:
-        with self._noting():
+        with self._deferring_errors():
             super().truncate(size)
         return size or 0
 
@@ -105,7 +136,7 @@ class _Patient(io.FileIO):
         self.report()
 
     @contextlib.contextmanager
-    def _noting(self) -> Iterator[None]:
+    def _deferring_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:

@@ -1,19 +1,23 @@
-"""Any of a user's files as steps of named channels, and answers in that file's own form."""
+"""Reading any of a user's files as steps of named channels, and writing predictions like it."""
 
 from deepsphere_tf.io._maps._base import Answers, Maps
-from deepsphere_tf.io._maps._channels import Channel, Layout, names, with_spins
+from deepsphere_tf.io._maps._channels import Channel, Layout, names
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.io._maps._mesh import PROJECTED, SHELLS, SIZE
 from deepsphere_tf.io._maps._opening import (
     evident_ordering,
     files_in,
     form_of,
+    open_grid,
     open_maps,
+    portable_opener,
     stem,
     together,
 )
+from deepsphere_tf.io._maps._spins import with_spins
 from deepsphere_tf.io._maps._table import WORDS
-from deepsphere_tf.io._maps._times import Lead, seconds, steps_at
+from deepsphere_tf.io._maps._times import Lead, common_calendar, seconds, steps_at
+from deepsphere_tf.io._maps._variables import variable_of
 
 __all__ = [
     "PROJECTED",
@@ -26,14 +30,18 @@ __all__ = [
     "Layout",
     "Lead",
     "Maps",
+    "common_calendar",
     "evident_ordering",
     "files_in",
     "form_of",
     "names",
+    "open_grid",
     "open_maps",
+    "portable_opener",
     "seconds",
     "stem",
     "steps_at",
     "together",
+    "variable_of",
     "with_spins",
 ]

@@ -1,4 +1,4 @@
-"""What all kinds of files with maps have in common."""
+"""The interface that every kind of file with maps shares."""
 
 from __future__ import annotations
 
@@ -6,120 +6,161 @@ import abc
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from deepsphere_tf.io._grids import Output, Regridder, naming, one_each, split_pair
-from deepsphere_tf.io._maps._channels import Channel, Layout, found_in, to_unit
+from deepsphere_tf.io._grids import Output, Regridder, is_difference, naming, one_each, split_pair
+from deepsphere_tf.io._maps._channels import Channel, Layout, to_unit
 from deepsphere_tf.io._maps._footprint import Footprint
+from deepsphere_tf.io._maps._matching import check_distinct, found_in
 from deepsphere_tf.samplings import Sampling, frames
 
 
 @dataclasses.dataclass(frozen=True)
 class Answers:
-    """Maps to write, at a file's own points."""
+    """Predictions to write, as maps at a file's own points."""
 
     outputs: Mapping[str, Output]
     steps: Sequence[int]
-    """For each answer, the step of the file that it came from."""
+    """For each prediction, the step of the file that it was made from."""
     values: Iterator[Mapping[str, np.ndarray]]
-    """For each answer, every output as floats, with NaN where missing."""
+    """For each prediction, every output as floats `(points,)`, with NaN where missing."""
     times: Sequence[str] | None = None
-    """When each answer holds, if not at the time of its step."""
+    """The ISO time that each prediction is for, if that is not the time of its step."""
     classes: Mapping[int, str] | None = None
-    """If the first output holds labels: what each means."""
+    """The name of each class, if the first output holds labels."""
 
     def columns(self) -> dict[str, np.ndarray]:
-        """For a form that has no steps. Those of several are numbered."""
+        """Return all maps by name, for a format without steps. Several steps are numbered."""
         return {
             f"{name}_{n}" if len(self.steps) > 1 else name: values
-            for n, answer in enumerate(self.values, 1)
-            for name, values in answer.items()
+            for n, prediction in enumerate(self.values, 1)
+            for name, values in prediction.items()
         }
 
 
 class Maps(abc.ABC):
-    """An open file. It has its own points, and one or more steps of each channel at them."""
+    """An open file: one or more steps of named channels, at the file's own points.
+
+    An opener makes one with `sky_maps` or `mesh_maps`. `channels` describes each channel, by name.
+
+    Examples:
+        >>> sky = ds.io.formats.sky_maps({"T": np.zeros(12)}, ds.Healpix(1), units={"T": "mK"})
+        >>> sky.kind, sky.steps, sky.channels["T"].unit
+        ('sky', 1, 'mK')
+    """
 
     kind: ClassVar[str]
     endings: Sequence[str]
-    """Those that a file with answers may have. The first is the usual one."""
-    label: str
+    """The endings that a file of its predictions may have. The first is the default."""
+    label: str = ""
+    """The file's name, for messages."""
     channels: dict[str, Channel]
+    has_names: bool = True
+    """False for an array, whose channels are only numbered."""
     steps: int = 1
     times: list[str] | None = None
-    """Of each step, as in 2026-02-01T06:00:00."""
+    """The ISO time of each step, such as 2026-02-01T06:00:00."""
+    observed: str | None = None
+    """The ISO time that the header of a file without `times` states for its data."""
     splits: list[str] | None = None
-    """Of each step, if the file says."""
+    """The split of each step, if the file states it."""
     unused: tuple[str, ...] = ()
-    """Variables that are no channels, for they lie at other points."""
+    """The variables that are left out because they lie on another grid."""
     calendar: str = "standard"
+    """The CF calendar: standard, proleptic_gregorian, julian, noleap, all_leap or 360_day."""
     frame: str = ""
+    """The coordinate frame of a sky, such as G for galactic. Empty if unknown."""
     rotation: np.ndarray | None = None
-    """Of a mesh: how it is turned when it is next read."""
+    """The matrix `(3, 3)` by which a mesh is rotated when it is next read."""
 
     @abc.abstractmethod
     def footprint(self) -> Footprint:
-        """Where it has data, at about its own resolution."""
+        """Return the HEALPix pixels where the file has data, at about its own resolution."""
 
     @abc.abstractmethod
     def write(self, path: Path, answers: Answers) -> None:
-        """In the form of this file."""
+        """Write predictions to `path`, at this file's points and in a format like its own."""
 
     def spins(self) -> tuple[int, ...]:
-        """Those that pairs of its channels may have."""
+        """Return the spins that channel pairs may have: 1 for vectors, 2 for polarisation."""
         return (1,)
 
     def stations(self) -> np.ndarray | None:
-        """The latitude and longitude of each place, if its points are scattered."""
+        """Return latitudes and longitudes `(stations, 2)` in degrees, if it holds station data."""
         return None
 
     def matched(self, layout: Layout, names: Sequence[str] | None = None) -> list[Channel]:
-        """A layout's channels under this file's names for them, which are found if not given."""
+        """Return a layout's channels, renamed to `names` or else to their matches in this file."""
         if layout.frame and self.frame not in ("", layout.frame):
             raise ValueError(
                 f"{self.label}: expected the frame {layout.frame}. Received {self.frame}. Rotate "
                 "the map first, as with healpy.Rotator."
             )
-        names = names or found_in(self.channels, layout.channels, self.label)
+        names = names or found_in(self.channels, layout, self.label, self.has_names)
+        check_distinct(names, layout, self.label)
         pairs = zip(layout.channels, names, strict=True)
         return [dataclasses.replace(channel, name=name) for channel, name in pairs]
 
     def read(self, sampling: Sampling, channels: Sequence[Channel], step: int) -> np.ndarray:
-        """`(pixels, channels)` in the units asked for. A channel without a name is all missing."""
+        """Read a step onto a sampling as `(pixels, channels)`, in the units of `channels`.
+
+        A channel without a name is all NaN.
+        """
         with naming(self.label):
-            return self._moved(self.values(channels, step), channels, sampling, step, False)
+            return self._regrid(
+                self.values(channels, step), channels, sampling, step, to_file=False
+            )
 
     def read_labels(self, sampling: Sampling, channel: Channel, step: int) -> np.ndarray:
-        """`(pixels,)`, never blended."""
+        """Read a step of labels onto a sampling as `(pixels,)`, without blending them."""
         with naming(self.label):
-            return self._onto(sampling, step)(self._values(channel, step), labels=True)
+            return self._regridder_to(sampling, step)(self._values(channel, step), labels=True)
+
+    def labels(self, channel: Channel, step: int) -> np.ndarray:
+        """Return a channel of class numbers at the file's own points, as `(points,)`."""
+        with naming(self.label):
+            return self._values(channel, step)
+
+    def point_directions(self, step: int) -> np.ndarray:
+        """Return the unit vector of each of the file's own points, as `(points, 3)`."""
+        raise ValueError(f"{self.label}: its values lie at no points of the sphere.")
+
+    def point_areas(self) -> np.ndarray | None:
+        """Return the solid angle of each of the file's own points, if the file tells."""
+        return None
 
     def values(self, channels: Sequence[Channel], step: int) -> np.ndarray:
-        """`(points, channels)`, at the file's own points."""
-        found = {}
+        """Read a step at the file's own points as `(points, channels)`, in the channels' units."""
+        columns = {}
         for n, channel in enumerate(channels):
             if channel.name:
                 factor, offset = self.conversion(channel)
-                found[n] = self._values(channel, step) * factor + offset
-        absent = np.full_like(next(iter(found.values())), np.nan)
-        return np.stack([found.get(n, absent) for n in range(len(channels))], axis=1)
+                columns[n] = self._values(channel, step) * factor + offset
+        absent = np.full_like(next(iter(columns.values())), np.nan)
+        return np.stack([columns.get(n, absent) for n in range(len(channels))], axis=1)
 
     def conversion(self, channel: Channel) -> tuple[float, float]:
-        """The factor and the offset from the file's unit to the channel's."""
+        """Return the factor and the offset that convert from the file's unit to the channel's."""
         with naming(self.label):
-            return to_unit(channel.name, self.channels[channel.name].unit, channel.unit)
+            stored = self.channels[channel.name]
+            factor, offset = to_unit(channel.name, stored.unit, channel.unit)
+        if not offset:
+            return factor, 0
+        standard_names = f"{stored.standard_name}, {channel.standard_name}"
+        attrs = {**self._attributes(channel.name), "standard_name": standard_names}
+        return factor, 0 if is_difference(channel.name, attrs) else offset
 
     def placed(
         self, values: np.ndarray, sampling: Sampling, step: int, channels: Sequence[Channel] = ()
     ) -> np.ndarray:
-        """`(pixels, n)` at the file's own points. `channels` say which of them have a spin.
+        """Regrid `(pixels, n)` back to the file's points. `channels` tell which have a spin.
 
         A point at the rim of the data may lie in a pixel that is mostly outside, and so missing.
-        It takes the value of a pixel beside that.
+        It takes the value of a neighbouring pixel.
         """
         missing = np.isnan(values).all(axis=1)
         if missing.any() and not missing.all():
@@ -127,45 +168,54 @@ class Maps(abc.ABC):
             tree = KDTree(sampling.xyz[~missing])
             nearest = tree.query(sampling.xyz[missing], distance_upper_bound=reach)[1]
             values = values.copy()
+            # Where no pixel is in reach, `nearest` is one past the end, which is a row of NaN.
             values[missing] = np.vstack([values[~missing], values[missing][:1]])[nearest]
-        return self._moved(
-            values, channels or [Channel("")] * values.shape[1], sampling, step, True
-        )
+        channels = channels or [Channel("")] * values.shape[1]
+        return self._regrid(values, channels, sampling, step, to_file=True)
 
-    def _moved(
+    def _attributes(self, name: str) -> Mapping[str, Any]:
+        """Return a channel's CF attributes, if the format has any."""
+        return {}
+
+    def _regrid(
         self,
         values: np.ndarray,
         channels: Sequence[Channel],
         sampling: Sampling,
         step: int,
-        back: bool,
+        to_file: bool,
     ) -> np.ndarray:
-        regridder = (self._back if back else self._onto)(sampling, step)
-        moved = regridder(values.T).reshape(len(channels), -1).T
+        """Regrid from the file's points to a sampling or back, rotating the pairs with a spin."""
+        regridder = (
+            self._regridder_from(sampling, step) if to_file else self._regridder_to(sampling, step)
+        )
+        regridded = regridder(values.T).reshape(len(channels), -1).T
         for n in np.flatnonzero([channel.spin for channel in channels])[::2]:
-            ends = [self._frames(channels[n], step), frames(sampling.lat, sampling.lon)]
-            turning = regridder.turning(ends[back], ends[not back], channels[n].spin)
+            sources, targets = self._frames(channels[n], step), frames(sampling.lat, sampling.lon)
+            if to_file:
+                sources, targets = targets, sources
+            turning = regridder.turning(sources, targets, channels[n].spin)
             pair = turning(values[:, n] + 1j * values[:, n + 1]).ravel()
-            moved[:, n : n + 2] = split_pair(pair).T
-        return moved
+            regridded[:, n : n + 2] = split_pair(pair).T
+        return regridded
 
     @abc.abstractmethod
     def _values(self, channel: Channel, step: int) -> np.ndarray:
-        """Floats at each point, in the file's unit, with NaN where missing."""
+        """Read a step of a channel as floats `(points,)`, in the file's unit, NaN where missing."""
 
     @abc.abstractmethod
-    def _onto(self, sampling: Sampling, step: int) -> Regridder: ...
+    def _regridder_to(self, sampling: Sampling, step: int) -> Regridder: ...
 
     @abc.abstractmethod
-    def _back(self, sampling: Sampling, step: int) -> Regridder: ...
+    def _regridder_from(self, sampling: Sampling, step: int) -> Regridder: ...
 
     @abc.abstractmethod
     def _frames(self, first: Channel, step: int) -> np.ndarray:
-        """The directions in which a pair's components are given, at each point."""
+        """Return the frame at each point in which the pair that begins with `first` is given."""
 
 
 def pooling(bins: np.ndarray, pixels: int) -> Regridder:
-    """Each pixel's mean of the points in it. `bins` is the pixel of each point, or -1."""
+    """Build a regridder that averages the points in each pixel. `bins` is each point's, or -1."""
     points = np.flatnonzero(bins >= 0)
     shares = 1 / np.bincount(bins[points])[bins[points]]
     means = sparse.csr_array((shares, (bins[points], points)), (pixels, len(bins)))
@@ -173,6 +223,6 @@ def pooling(bins: np.ndarray, pixels: int) -> Regridder:
 
 
 def spreading(bins: np.ndarray, pixels: int) -> Regridder:
-    """Each point takes the value of its pixel."""
+    """Build a regridder that gives each point the value of its pixel in `bins`."""
     copies = one_each(bins, pixels)
     return Regridder(copies, copies, bins.shape)

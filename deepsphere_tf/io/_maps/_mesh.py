@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,25 +16,25 @@ from deepsphere_tf.samplings import Sampling
 
 SIZE = "log_size"
 SHELLS = meshes.shell_channels()
-PROJECTED = [f"{of}{what}" for of in ("", "hull_") for what in ("distance", "cosine", "sine")]
+PROJECTED = ["distance", "cosine", "sine", "hull_distance", "hull_cosine", "hull_sine"]
 _NSIDE, _CLOUD_NSIDE = 16, 8
 
 
 class MeshMaps(Maps):
-    """The projected channels are free of scale. One more has the size, at every pixel.
+    """A mesh or a point cloud, projected onto whichever sampling is asked for.
 
-    A cloud has only shells. A mesh has those too, for a model that takes both.
+    The projections do not depend on its scale, so one more channel holds its size at every pixel.
+    A cloud has only the shell channels. A mesh has those too, for a model that takes both.
     """
 
     kind, endings = "mesh", ()
 
-    def __init__(self, path: Path) -> None:
-        self.label, self._shape = str(path), meshes.read_shape(path)
-        vertices, faces = self._shape
+    def __init__(self, shape: tuple[np.ndarray, np.ndarray]) -> None:
+        self._shape = shape
+        vertices, faces = shape
         if faces.size:
-            radius = (
-                np.ptp(vertices, axis=0).max() / np.ptp(meshes.centred(self._shape)[0], 0).max()
-            )
+            at_unit_radius = meshes.centred(shape)[0]
+            radius = np.ptp(vertices, axis=0).max() / np.ptp(at_unit_radius, axis=0).max()
         else:
             radius = np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).max()
         self._log_size = np.log(radius)
@@ -52,18 +51,18 @@ class MeshMaps(Maps):
 
     def read(self, sampling: Sampling, channels: Sequence[Channel], step: int) -> np.ndarray:
         wanted = [channel.name for channel in channels]
-        found = {SIZE: np.full(sampling.size, self._log_size)}
+        by_name = {SIZE: np.full(sampling.size, self._log_size)}
         if set(wanted) & set(PROJECTED):
             maps = self._projector.maps(sampling, self.rotation, (0, 0, 0))
-            found |= zip(PROJECTED, maps.T, strict=True)
+            by_name |= zip(PROJECTED, maps.T, strict=True)
         if set(wanted) & set(SHELLS):
             points = meshes.points_of(self._shape, meshes.POINTS)
-            found |= zip(
+            by_name |= zip(
                 SHELLS, meshes.project_cloud(points, sampling, self.rotation).T, strict=True
             )
-        return np.column_stack([found[name] for name in wanted])
+        return np.column_stack([by_name[name] for name in wanted])
 
-    def _has_no_points(self, *_: Any) -> NoReturn:
+    def _refuse_pointwise(self, *_: Any) -> NoReturn:
         raise ValueError(f"{self.label}: a mesh can only be classified or regressed, as a whole.")
 
-    write = _values = _onto = _back = _frames = _has_no_points  # type: ignore[assignment]
+    write = _values = _regridder_to = _regridder_from = _frames = _refuse_pointwise  # type: ignore[assignment]

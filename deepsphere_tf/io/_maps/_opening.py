@@ -1,136 +1,196 @@
-"""Finding the files with maps, and opening each by its kind."""
+"""Finding the files that hold maps, and opening each with the opener of its format."""
 
 from __future__ import annotations
 
 import collections
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from deepsphere_tf._support import Skipped
 from deepsphere_tf.io import _archives as archives
 from deepsphere_tf.io import _grids as grids
-from deepsphere_tf.io._arrays import read_npy
 from deepsphere_tf.io._folders import files_below
 from deepsphere_tf.io._maps._base import Maps
 from deepsphere_tf.io._maps._grid import GridMaps
-from deepsphere_tf.io._maps._mesh import MeshMaps
-from deepsphere_tf.io._maps._panorama import PICTURE_ENDINGS, PanoramaMaps
-from deepsphere_tf.io._maps._sky import SkyMaps, roughness
-from deepsphere_tf.io._maps._table import TableMaps
-from deepsphere_tf.io._meshes import MESH_SUFFIXES, TEXT_SUFFIXES
-from deepsphere_tf.io._skies import is_whole_sky
+from deepsphere_tf.io._maps._registry import Format, find_format, registered
+from deepsphere_tf.io._maps._sky import roughness
 
-_EVIDENT = 0.95  # How much less neighbours must differ in one ordering than in the other.
-_ENDINGS = {
-    "grid": (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".zarr"),
-    "sky": (".fits", ".fit", ".fts", ".fz", ".hsp", ".hs"),
-    "array": (".npy",),
-    "mesh": (*MESH_SUFFIXES, *TEXT_SUFFIXES),
-    "points": (".csv", ".tsv", ".txt"),
-    "panorama": PICTURE_ENDINGS,
-}
+# An ordering is evident if its neighbours differ by at most this share of the other's.
+_MAX_ROUGHNESS_RATIO = 0.95
 
 
 def form_of(path: Path) -> str | None:
-    """The kind of a file's maps, by its ending. An `array` is a sky, a panorama or a cloud."""
-    ending = _ending(path)
-    return next((form for form, endings in _ENDINGS.items() if ending in endings), None)
+    """Return the kind that a file's format is registered with, or None if it has no format.
+
+    The file is not opened, so an "array" may turn out to be a sky, a panorama or a cloud.
+    """
+    file_format = _format_of(path)
+    return file_format.kind if file_format else None
 
 
 def stem(path: Path) -> str:
-    """A file's name without its ending, and without that of any compression."""
-    return path.stem if not path.is_file() else archives.single(path).path.stem
+    """Return a file's name without its ending, and without that of any compression."""
+    return archives.single(path).path.stem if path.is_file() else path.stem
 
 
 def files_in(source: Path, skipped: Skipped) -> list[Path]:
-    """The files at or below a path, in a fixed order. A Zarr store is one file."""
-    if source.is_dir() and not grids.is_zarr(source):
-        return list(files_below(source, (), skipped, whole=grids.is_zarr))
+    """List the files at or below a path, in a fixed order. A store, such as Zarr's, is one file."""
+    if source.is_dir() and not _is_store(source):
+        return list(files_below(source, (), skipped, _is_store))
     return [source]
 
 
 @contextlib.contextmanager
 def open_maps(
-    paths: Sequence[Path], ordering: str = "", mask: str = "", labels: bool = False
+    paths: Sequence[Path],
+    ordering: str = "",
+    mask: str = "",
+    labels: bool = False,
+    formats: Sequence[Format] | None = None,
 ) -> Iterator[Maps]:
     """Open one file, or several that hold different variables of the same steps.
 
     Args:
-        paths: As `together` gives them.
-        ordering: "ring" or "nested", for a HEALPix file that does not say.
+        paths: One of the groups that `together` returns.
+        ordering: "ring" or "nested", for a HEALPix file that does not state its own.
         mask: A file with which to mask a HEALPix map.
         labels: Whether a picture holds class numbers, and not colours.
+        formats: The formats to choose from. By default, those registered in this process.
     """
-    path = paths[0]
-    form, ending, array = form_of(path), _ending(path), None
-    if form == "array":
-        with archives.single(path).open() as stream:
-            array = read_npy(stream, str(path))
-        is_sky = array.ndim < 3 and any(map(is_whole_sky, array.shape))
-        # 48 by 96 is a panorama, though 48 pixels are also a sky.
-        is_wide = array.ndim == 2 and 1 < array.shape[1] / max(1, len(array)) <= 3
-        form = "panorama" if array.ndim > 1 and (is_wide or not is_sky) else "sky"
-        form = "mesh" if form == "panorama" and array.shape[1:] in [(3,), (6,)] else form
-    if mask and form != "sky":
-        raise ValueError(f"{path}: expected a HEALPix map, to apply the mask {mask}.")
-    if form == "grid":
-        with contextlib.ExitStack() as stack:
-            files = [stack.enter_context(grids.open_file(own, str(own))) for own in paths]
-            yield GridMaps(files, ending)
-    elif form == "sky":
-        yield SkyMaps(path, ending, ordering, mask)
-    elif form == "panorama":
-        yield PanoramaMaps(path, array, labels)
-    elif form == "points":
-        yield _table(path, path.stat().st_ctime_ns, path.stat().st_size)
-    elif form == "mesh":
-        yield MeshMaps(path)
-    else:
-        known = " ".join(ending for endings in _ENDINGS.values() for ending in endings)
-        raise ValueError(f"{path}: expected a file whose name ends in one of {known}.")
+    options = {"ordering": ordering, "mask": mask, "labels": labels}
+    with contextlib.ExitStack() as stack:
+        first = _open(paths[0], formats, options, stack)
+        if isinstance(first, Maps):
+            yield first
+        else:
+            others = [stack.enter_context(open_grid(path, formats)) for path in paths[1:]]
+            yield GridMaps([first, *others], is_zarr=grids.is_zarr(paths[0]))
+
+
+def portable_opener(
+    ordering: str = "", mask: str = ""
+) -> Callable[..., AbstractContextManager[Maps]]:
+    """Return `open_maps` with these arguments, for use in worker processes.
+
+    It carries the formats with it, since a worker does not run the script that registered them.
+    """
+    return functools.partial(open_maps, ordering=ordering, mask=mask, formats=registered())
+
+
+@contextlib.contextmanager
+def open_grid(path: Path, formats: Sequence[Format] | None = None) -> Iterator[grids.GridFile]:
+    """Open a file of any format that gives gridded fields, to read its variables one by one."""
+    with contextlib.ExitStack() as stack:
+        file = _open(path, formats, {}, stack)
+        if isinstance(file, Maps):
+            raise ValueError(f"{path}: expected fields on a grid, but it is a {file.kind} file.")
+        yield file
 
 
 def together(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """Each file alone, but for those of one folder with other variables on one grid and times."""
+    """Group the files that are read as one. Every other file is a group of its own.
+
+    Such files share a folder, a grid and their times, and have no variable in common.
+    """
     alike = collections.defaultdict(list)
     for path in paths:
         key: tuple[object, ...] = (path,)
         names = set[str]()
         if len(paths) > 1 and path.exists() and form_of(path) == "grid":
-            # A file that fails here fails again when it is read, and is named then.
+            # A file that fails here fails again when it is read, and is reported then.
             with contextlib.suppress(OSError, ValueError), open_maps([path]) as maps:
-                assert isinstance(maps, GridMaps)
-                key = (path.parent, maps.grid, *maps.times) if maps.times else key
-                names = set(maps.channels)
+                if isinstance(maps, GridMaps) and maps.times:
+                    key = (path.parent, maps.grid, *maps.times)
+                names = {name for name, channel in maps.channels.items() if not channel.auxiliary}
         alike[key].append((path, names))
     groups: list[tuple[Path, ...]] = []
     for members in alike.values():
         files, variables = zip(*members, strict=True)
-        disjoint = len(set().union(*variables)) == sum(map(len, variables))
-        groups += [files] if disjoint else [(file,) for file in files]
+        are_disjoint = len(set().union(*variables)) == sum(map(len, variables))
+        groups += [files] if are_disjoint else [(file,) for file in files]
     return groups
 
 
 def evident_ordering(arrays: Sequence[Path]) -> str:
-    """The ordering in which the HEALPix maps among these are clearly smoother, or nothing."""
+    """Infer "ring" or "nested" for .npy maps, from which is clearly smoother. Else return ""."""
     total = np.zeros(2)
     for path in arrays:
         with open_maps([path], "ring") as maps:
-            total += roughness(path) if maps.kind == "sky" else 0
-    return ["ring", "nested"][total.argmin()] if total.min() < _EVIDENT * total.max() else ""
+            if maps.kind == "sky":
+                total += roughness(path)
+    is_evident = total.min() < _MAX_ROUGHNESS_RATIO * total.max()
+    return ["ring", "nested"][total.argmin()] if is_evident else ""
 
 
-def _ending(path: Path) -> str:
-    if path.is_dir() and grids.is_zarr(path):
-        return ".zarr"
-    return archives.single(path).suffix
+def _is_store(path: Path) -> bool:
+    return path.is_dir() and find_format(path) is not None
 
 
-@functools.lru_cache(maxsize=2)
-def _table(path: Path, *version: int) -> TableMaps:
-    """A long series is read in many parts, and parsed once."""
-    return TableMaps(path)
+def _format_of(path: Path, formats: Sequence[Format] | None = None) -> Format | None:
+    """Return a path's format. Raise if it is neither a file nor a store."""
+    file_format = find_format(path, formats) if path.exists() else None
+    if file_format is None:
+        archives.single(path)  # Raises for a folder or an absent file.
+    return file_format
+
+
+def _open(
+    path: Path,
+    formats: Sequence[Format] | None,
+    options: dict[str, Any],
+    stack: contextlib.ExitStack,
+) -> Maps | grids.GridFile:
+    """Call the opener of a file's format, with those options that it has parameters for."""
+    formats = registered() if formats is None else formats
+    if (file_format := _format_of(path, formats)) is None:
+        endings = " ".join(dict.fromkeys(e for known in formats for e in known.endings))
+        raise ValueError(
+            f"{path}: expected a file whose name ends in one of {endings}. For another format, "
+            "install its xarray backend, or add an opener with ds.io.formats.register."
+        )
+    parameters = list(inspect.signature(file_format.opener).parameters)[1:]
+    if options.get("mask") and "mask" not in parameters:
+        raise mask_error(path, options["mask"])
+    options = {name: value for name, value in options.items() if name in parameters}
+    if file_format.raw:
+        opened = _entered(file_format.opener(path, **options), stack)
+    else:
+        unpacked = stack.enter_context(grids.unpacked_path(path))
+        with grids.parsing(str(path)):
+            opened = _entered(file_format.opener(unpacked, **options), stack)
+    return _checked(opened, file_format, str(path))
+
+
+def mask_error(path: Path, mask: str) -> ValueError:
+    return ValueError(f"{path}: expected a HEALPix map in FITS or .npy, to apply the mask {mask}.")
+
+
+def _entered(opened: Any, stack: contextlib.ExitStack) -> Any:
+    return stack.enter_context(opened) if isinstance(opened, AbstractContextManager) else opened
+
+
+def _checked(opened: Any, file_format: Format, label: str) -> Maps | grids.GridFile:
+    """Return what an opener gave under the file's label. Raise unless it is of the right kind."""
+    opener = getattr(file_format.opener, "__name__", "its opener")
+    if hasattr(opened, "data_vars"):
+        opened = grids.GridFile.from_dataset(opened, label)
+    if not isinstance(opened, Maps | grids.GridFile):
+        raise ValueError(
+            f"{label}: {opener} returned a {type(opened).__name__}. An opener must return an "
+            "xarray.Dataset, or the result of ds.io.formats.sky_maps or mesh_maps."
+        )
+    kind = opened.kind if isinstance(opened, Maps) else "grid"
+    if file_format.kind not in (kind, "array"):
+        raise ValueError(
+            f"{label}: {opener} returned a {kind}, but is registered with "
+            f"kind={file_format.kind!r}. Register it with kind={kind!r}."
+        )
+    opened.label = label
+    return opened

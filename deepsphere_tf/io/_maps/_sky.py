@@ -3,57 +3,143 @@
 from __future__ import annotations
 
 import functools
+import re
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import healpy
 import numpy as np
 
-from deepsphere_tf._support import replacing
-from deepsphere_tf.io._grids import Regridder
+from deepsphere_tf._support import replacing, unique_names
+from deepsphere_tf.io import _archives as archives
+from deepsphere_tf.io._grids import Regridder, is_stated
 from deepsphere_tf.io._maps._base import Answers, Maps, pooling, spreading
 from deepsphere_tf.io._maps._channels import Channel, Layout
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.io._skies import UnknownOrderingError, frame_letter, read_healpix, write_healpix
+from deepsphere_tf.io._maps._matching import ADVICE
+from deepsphere_tf.io._maps._spins import with_spins
+from deepsphere_tf.io._skies import (
+    UnknownOrderingError,
+    frame_letter,
+    odd_columns,
+    read_healpix,
+    wind_columns,
+    write_healpix,
+)
+from deepsphere_tf.io._tables import text
 from deepsphere_tf.samplings import Healpix, Sampling, frames
+
+# What healpy and others call a lone column, whatever it holds.
+_PLACEHOLDERS = r"t|temperature|signal|data|map|values?|(col|column|channel|unknown)\d*"
+_VAGUE_NAMES = rf"{_PLACEHOLDERS}|i|istokes|stokesi|intensity|\d"
+_GRID_COLUMNS = (
+    r"i?pix|pixel|hpix|hpxpix|healpix|pix(el)?_?area|ra|dec|[ge]?(lat|lon)|l(at|ong)itude"
+)
 
 
 class SkyMaps(Maps):
-    """`ordering` counts only where the file or the mask states none."""
+    """HEALPix maps, with a channel for each column.
+
+    Args:
+        values: `(pixels, columns)`, with NaN where missing.
+        sky: Their pixels.
+        names: The name of each column, or "" if it has none.
+        units: The unit of each column, or "".
+        frame: The letter of the coordinate frame, or "".
+        convention: The POLCCONV of a FITS file, or "".
+    """
 
     kind = "sky"
+    endings = (".fits", ".gz", ".npy")
 
-    def __init__(self, path: Path, ending: str, ordering: str = "", mask: str = "") -> None:
-        self.label = str(path)
-        self.endings = [".npy", ".fits", ".gz"] if ending == ".npy" else [".fits", ".gz", ".npy"]
+    def __init__(
+        self,
+        values: np.ndarray,
+        sky: Healpix,
+        names: Sequence[str],
+        units: Sequence[str],
+        frame: str = "",
+        convention: str = "",
+    ) -> None:
+        self._maps, self._sky, self.frame, self.has_names = values, sky, frame, any(names)
+        # Stored runs have read the last of several columns with one name, so that one keeps it.
+        names = unique_names([name or str(n) for n, name in enumerate(names)][::-1])[::-1]
+        auxiliary = _grid_columns(names)
+        self.channels = {
+            name: Channel(name, unit if is_stated(unit) else "", auxiliary=name in auxiliary)
+            for name, unit in zip(names, units, strict=True)
+        }
+        self._columns = {name: n for n, name in enumerate(names)}
+        unit_of = {name: channel.unit for name, channel in self.channels.items()}
+        self._winds = wind_columns(unit_of, convention)
+        self._polarised = odd_columns(unit_of, convention)
+
+    @classmethod
+    def from_file(cls, path: Path, ordering: str = "", mask: str = "") -> SkyMaps:
+        """Read a file. `ordering` is used only if the file or the mask does not state its own."""
         read = functools.partial(read_healpix, path, mask=mask or None)
+        sky: Any
         try:
-            self._maps, sky = read()
+            values, sky = read()
         except UnknownOrderingError as error:
             if not ordering:
                 raise ValueError(
                     f"{str(error).partition(' Pass ')[0]} Say ring or nested, with --set "
                     "data.ordering= to train, or with --ordering to predict."
                 ) from None
-            self._maps, sky = read(nest=ordering == "nested")
-        self._sky, self.frame = sky, frame_letter(sky.frame or "")  # type: ignore[attr-defined]
-        described = zip(sky.names, sky.units, strict=True)  # type: ignore[attr-defined]
-        found = [Channel(name or str(n), unit) for n, (name, unit) in enumerate(described)]
-        self.channels = {channel.name: channel for channel in found}
-        self._columns = {channel.name: n for n, channel in enumerate(found)}
+            values, sky = read(nest=ordering == "nested")
+        maps = cls(values, sky, sky.names, sky.units, frame_letter(sky.frame or ""), sky.convention)
+        maps.observed = sky.observed
+        if archives.single(path).suffix == ".npy":
+            maps.endings = (".npy", ".fits", ".gz")
+        return maps
 
     def spins(self) -> tuple[int, ...]:
-        return (2,)
+        """Return the spins that pairs may have. A wind u must not pair with the humidity q."""
+        if not self._winds:
+            return (2,)
+        others = [channel for name, channel in self.channels.items() if name not in self._winds]
+        return (1, 2) if any(channel.spin for channel in with_spins(others, [2])) else (1,)
 
     def footprint(self) -> Footprint:
         nside = 2 ** max(1, self._sky.nside.bit_length() - 1)
         seen = ~np.isnan(self._maps).all(axis=1)
-        return Footprint(nside, np.unique(_numbers(self._sky, nside // 2)[seen]))
+        return Footprint(nside, np.unique(_nested_parents(self._sky, nside // 2)[seen]))
 
     def matched(self, layout: Layout, names: Sequence[str] | None = None) -> list[Channel]:
-        # healpy calls a lone column T, whatever it holds.
-        lone = len(self.channels) == len(layout.channels) == 1
-        return super().matched(layout, names or (list(self.channels) if lone else None))
+        data = [name for name, channel in self.channels.items() if not channel.auxiliary]
+        is_lone = len(data) == len(layout.channels) == 1
+        if is_lone and not names and layout.names[0] not in self.channels:
+            self._check_lone_column(data[0], layout.names[0])
+            names = data
+        channels = super().matched(layout, names)
+        for wanted, match in zip(layout.channels, channels, strict=True):
+            spin = 1 if match.name in self._winds else 2 if match.name in self._polarised else 0
+            if spin and wanted.spin not in (0, spin):
+                warnings.warn(
+                    f"{self.label}: {match.name} seems to have spin {spin}, but the model's "
+                    f"{wanted.name} has spin {wanted.spin}. Winds have 1, and polarisation has 2.",
+                    stacklevel=2,
+                )
+        return channels
+
+    def _check_lone_column(self, column: str, wanted: str) -> None:
+        """Raise or warn if the names say that a lone column holds something else."""
+        column_key, wanted_key = text.spelling_key(column), text.spelling_key(wanted)
+        if (
+            column_key == wanted_key
+            or not self.has_names
+            or re.fullmatch(_PLACEHOLDERS, column_key)
+        ):
+            return
+        vague = [bool(re.fullmatch(_VAGUE_NAMES, key)) for key in (column_key, wanted_key)]
+        if not any(vague):
+            raise ValueError(f"{self.label}: expected {wanted}. Received {column}. {ADVICE}")
+        if not all(vague):
+            message = f"{self.label}: its only column, {column}, is taken for the model's {wanted}."
+            warnings.warn(message, stacklevel=2)
 
     def write(self, path: Path, answers: Answers) -> None:
         columns = answers.columns()
@@ -63,24 +149,50 @@ class SkyMaps(Maps):
                 np.save(stream, values.squeeze())
         else:
             units = [output.attrs.get("units", "") for output in answers.outputs.values()]
-            write_healpix(path, values, self._sky, list(columns), units=units * len(answers.steps))
+            units *= len(answers.steps)
+            # A sampling that was read from a file brings its frame, in that file's spelling.
+            frame = None if getattr(self._sky, "frame", None) else self.frame
+            write_healpix(
+                path,
+                values,
+                self._sky,
+                list(columns),
+                units=units,
+                frame=frame,
+                classes=answers.classes,
+            )
+
+    def point_directions(self, step: int) -> np.ndarray:
+        return self._sky.xyz
+
+    def point_areas(self) -> np.ndarray:
+        return self._sky.areas
 
     def _values(self, channel: Channel, step: int) -> np.ndarray:
         return self._maps[:, self._columns[channel.name]]
 
-    def _onto(self, sampling: Sampling, step: int) -> Regridder:
+    def _regridder_to(self, sampling: Sampling, step: int) -> Regridder:
         return _regridder(pooling, self._sky, sampling)
 
-    def _back(self, sampling: Sampling, step: int) -> Regridder:
+    def _regridder_from(self, sampling: Sampling, step: int) -> Regridder:
         return _regridder(spreading, self._sky, sampling)
 
     def _frames(self, first: Channel, step: int) -> np.ndarray:
         return frames(self._sky.lat, self._sky.lon)
 
 
+def _grid_columns(names: Sequence[str]) -> set[str]:
+    """Return the columns that hold the pixels' numbers, positions or areas, if there are others."""
+    columns = {name for name in names if re.fullmatch(_GRID_COLUMNS, name.lower())}
+    # Alone, theta may be a potential temperature, and phi a lensing potential.
+    if len(angles := {name for name in names if name.lower() in ("theta", "phi")}) == 2:
+        columns |= angles
+    return columns if len(columns) < len(names) else set()
+
+
 def roughness(path: Path) -> np.ndarray:
-    """How much neighbours differ in rank if an array is in RING order, and if it is NESTED."""
-    from scipy import stats  # Slow to import, and few need it.
+    """Return how much neighbouring pixels differ in rank, read as RING and read as NESTED."""
+    from scipy import stats  # It is slow to import, and seldom needed.
 
     values, sky = read_healpix(path, nest=False)
     if sky.nside & (sky.nside - 1):
@@ -92,20 +204,23 @@ def roughness(path: Path) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=2)
-def _regridder(kind: Callable[..., Regridder], sky: Healpix, sampling: Sampling) -> Regridder:
+def _regridder(build: Callable[..., Regridder], sky: Healpix, sampling: Sampling) -> Regridder:
+    """Build a regridder between a sky and a sampling. `build` is `pooling` or `spreading`."""
     if sky.nside < round(sampling.effective_nside):
         raise ValueError(
             f"expected a map at nside={sampling.effective_nside:.0f} or finer. Received "
             f"nside={sky.nside}. Upsampling cannot bring back the small scales that a model reads."
         )
     if not isinstance(sampling, Healpix):
-        return kind(sampling.nearest(sky.xyz), sampling.size)
-    numbers, which = np.unique(_numbers(sky, sampling.nside), return_inverse=True)
-    return kind(Healpix(sampling.nside, pixels=numbers).index_in(sampling)[which], sampling.size)
+        return build(sampling.nearest(sky.xyz), sampling.size)
+    coarse_pixels, inverse = np.unique(_nested_parents(sky, sampling.nside), return_inverse=True)
+    return build(
+        Healpix(sampling.nside, pixels=coarse_pixels).index_in(sampling)[inverse], sampling.size
+    )
 
 
-def _numbers(sky: Healpix, nside: int) -> np.ndarray:
-    """The NESTED pixel, at the same or a lower resolution, that each pixel lies in."""
+def _nested_parents(sky: Healpix, nside: int) -> np.ndarray:
+    """Return the NESTED pixel that each pixel lies in, at the same or a lower `nside`."""
     if sky.nside & (sky.nside - 1):
         return Healpix(nside).nearest(sky.xyz)
     nested = sky.pixels if sky.nest else healpy.ring2nest(sky.nside, sky.pixels)

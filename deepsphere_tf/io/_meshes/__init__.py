@@ -1,4 +1,4 @@
-"""Meshes and point clouds in their files, and their projection onto the sphere."""
+"""Reading meshes and point clouds, and projecting them onto the sphere."""
 
 from deepsphere_tf.io._meshes._clouds import (
     CLOUD_SUFFIXES,

@@ -1,4 +1,4 @@
-"""Reading point clouds, and drawing them from meshes."""
+"""Reading point clouds, and sampling points from meshes."""
 
 from __future__ import annotations
 
@@ -16,28 +16,41 @@ from deepsphere_tf.io._meshes._reading import (
     MESH_SUFFIXES,
     checked_mesh,
     mesh_bytes,
-    naming,
+    naming_file,
     parse_triangles,
 )
 from deepsphere_tf.io._meshes._xyz import parse_xyz
 
 TEXT_SUFFIXES = (".xyz", ".xyzn", ".xyzrgb", ".pts")
 CLOUD_SUFFIXES = (*MESH_SUFFIXES, *TEXT_SUFFIXES, ".npy")
-_NAMED_ALONE = (".txt", ".csv")  # In a folder, these are more likely to be something else.
+# Read only if the user names the file. In a folder, these are more likely to be something else.
+_EXPLICIT_ONLY_SUFFIXES = (".txt", ".csv")
 _NO_FACES = np.empty((0, 3), np.int64)
 
 
 def read_cloud(path: StrPath, samples: int = 8192) -> np.ndarray:
-    """Read the points `(n, 3)` of a PLY, XYZ or `.npy` file, or draw them from a mesh.
+    """Read the points of a PLY, XYZ or `.npy` file, or sample points from a mesh's surface.
 
     Args:
         path: A point cloud, or any file that `read_mesh` reads.
-        samples: How many points a mesh gives. They are spread by area, alike in every call.
+        samples: The number of points to sample from a mesh, uniformly by area and with a fixed
+            seed. It does not affect a point cloud.
+
+    Returns:
+        The coordinates, of shape `(points, 3)`, in the file's units. Points with NaN are left out.
+
+    Examples:
+        A header says which columns hold the coordinates:
+
+        >>> np.savetxt("scan.xyz", [[7, 0, 0, 1], [8, 2, 0, 1]], header="id x y z")
+        >>> ds.io.read_cloud("scan.xyz").tolist()
+        [[0.0, 0.0, 1.0], [2.0, 0.0, 1.0]]
     """
     return points_of(read_shape(path), whole_number("samples", samples, 1))
 
 
 def read_shape(path: StrPath) -> Mesh:
+    """Read a mesh or a cloud as vertices `(n, 3)` and triangles `(m, 3)`. For a cloud, m is 0."""
     member = _archives.single(path)
     data, beside, _ = mesh_bytes(member)
     return parse_shape(data, member.suffix, member.label, beside)
@@ -46,10 +59,13 @@ def read_shape(path: StrPath) -> Mesh:
 def parse_shape(
     data: bytes, suffix: str, label: str, beside: Mapping[str, bytes] | None = None
 ) -> Mesh:
-    """A mesh, or else points and no triangles."""
+    """Parse what `mesh_bytes` returns into vertices and triangles. A cloud has no triangles."""
     array = read_npy(io.BytesIO(data), label) if suffix == ".npy" else None
-    with naming(label):
-        if one_of("the file's ending", suffix, [*CLOUD_SUFFIXES, *_NAMED_ALONE]) in MESH_SUFFIXES:
+    with naming_file(label):
+        if (
+            one_of("the file's ending", suffix, [*CLOUD_SUFFIXES, *_EXPLICIT_ONLY_SUFFIXES])
+            in MESH_SUFFIXES
+        ):
             points, faces = parse_triangles(data, suffix, beside)
             if faces.size:
                 return checked_mesh(points, faces)
@@ -61,32 +77,34 @@ def parse_shape(
     return kept, _NO_FACES
 
 
-def checked_cloud(given: ArrayLike) -> np.ndarray:
-    """Without the NaN that a scanner writes where it saw nothing."""
-    points = np.asarray(given, np.float64)
+def checked_cloud(coordinates: ArrayLike) -> np.ndarray:
+    """Validate points `(n, 3)`, and drop those with NaN, where a scanner saw nothing."""
+    points = np.asarray(coordinates, np.float64)
     if points.shape[1:] != (3,):
         raise ValueError(f"expected points of shape (n, 3). Received {points.shape}.")
     points = points[~np.isnan(points).any(axis=1)]
     if not (len(points) and extent(points) and np.ptp(points, axis=0).any()):
-        raise ValueError(f"expected points at several places. Received {len(points)} at one.")
+        raise ValueError(
+            f"a cloud needs points at several places, but this one has {len(points)} valid points "
+            "and no extent."
+        )
     return points
 
 
 def points_of(shape: Mesh, samples: int) -> np.ndarray:
+    """Return a cloud's points, or `samples` points spread by area over a mesh, as `(n, 3)`."""
     vertices, faces = shape
     if not faces.size:
         return vertices
     sides = (vertices[faces[:, 1:]] - vertices[faces[:, :1]]) / extent(vertices)
-    areas, rng = (
-        np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1),
-        np.random.default_rng(0),
-    )
+    areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
+    rng = np.random.default_rng(0)
     corners = vertices[rng.choice(faces, samples, p=areas / areas.sum())]
     return np.einsum("pc,pcx->px", rng.dirichlet(np.ones(3), samples), corners)
 
 
 def _as_rows(array: np.ndarray) -> np.ndarray:
-    """Normals or colours may follow the coordinates."""
+    """Return the `(n, 3)` coordinates of an array that may be transposed or have more columns."""
     array = array[0] if array.ndim == 3 and len(array) == 1 else array
     if array.ndim == 2 and len(array) in (3, 6) and array.shape[1] > 12:
         array = array.T

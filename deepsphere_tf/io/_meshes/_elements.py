@@ -1,4 +1,4 @@
-"""Tables whose rows hold numbers and lists of numbers: the body of a PLY or binary OFF file."""
+"""Reading the body of a PLY or binary OFF file: tables of numbers and of lists of numbers."""
 
 import dataclasses
 import itertools
@@ -7,21 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepsphere_tf.io._meshes._mesh_text import Statements, at_line, extend
+from deepsphere_tf.io._meshes._mesh_text import Statements, extend_words, line_error
 from deepsphere_tf.io._meshes._polygons import check_count
 
 
 class Property(NamedTuple):
-    """Types are letters, which `struct` and NumPy read alike."""
+    """One column of an element. Types are format letters that `struct` and NumPy share."""
 
     name: str
     type: str
     size_type: str = ""
-    """For a list, the type of its length."""
+    """The type of a list's length, or "" if the property is a single number."""
 
 
 @dataclasses.dataclass
 class Element:
+    """One table that the header declares, such as the vertices or the faces."""
+
     name: str
     rows: int
     properties: list[Property]
@@ -29,16 +31,18 @@ class Element:
     def __post_init__(self) -> None:
         check_count(f"rows of {self.name}", self.rows)
 
-    def truncated(self) -> ValueError:
+    def truncation_error(self) -> ValueError:
         return ValueError(
-            f"expected {self.rows} rows of {self.name}, as the header says. Found fewer: "
-            "the file is truncated or damaged."
+            f"the file is truncated or damaged: it has fewer than the {self.rows} rows of "
+            f"{self.name} that its header declares."
         )
 
 
 class Column(NamedTuple):
+    """The values of one property in all rows, concatenated."""
+
     sizes: np.ndarray
-    """For a list, its length in each row."""
+    """The list's length in each row. It is empty if the property is a single number."""
     values: np.ndarray
 
 
@@ -46,103 +50,119 @@ Tables = dict[str, dict[str, Column]]
 
 
 def read_text(statements: Statements, elements: list[Element]) -> Tables:
-    tables = {element.name: _text_rows(statements, element) for element in elements}
+    """Read a text body into columns, by the names of their element and property."""
+    tables = {element.name: _read_text_rows(statements, element) for element in elements}
     for number, words in statements:
         if words[0].lstrip("-")[:1].isdecimal():
-            raise at_line(number, words, "expected no more rows than the header says")
+            raise line_error(number, words, "expected no more rows than the header says")
     return tables
 
 
-def read_binary(data: bytes, at: int, order: str, elements: list[Element]) -> Tables:
-    """From byte `at` to the end. `order` is `<` or `>`."""
+def read_binary(data: bytes, offset: int, byte_order: str, elements: list[Element]) -> Tables:
+    """Read a binary body, from byte `offset` to the end. `byte_order` is `<` or `>`."""
     tables = {}
     for element in elements:
         try:
-            rows = _even_rows(data, at, order, element)
-            tables[element.name], at = rows or _uneven_rows(data, at, order, element, element.rows)
+            rows = _read_fixed_rows(data, offset, byte_order, element)
+            tables[element.name], offset = rows or _read_variable_rows(
+                data, offset, byte_order, element, element.rows
+            )
         except struct.error:
-            raise element.truncated() from None
-    if data[at:].strip(b"\0\r\n \x1a"):
+            raise element.truncation_error() from None
+    if data[offset:].strip(b"\0\r\n \x1a"):
         raise ValueError(
-            f"expected {at} bytes, as the header says. Found {len(data)}: the file is damaged."
+            f"the file is damaged: it has {len(data)} bytes, but its header declares {offset}."
         )
     return tables
 
 
-def _text_rows(statements: Statements, element: Element) -> dict[str, Column]:
+def _read_text_rows(statements: Statements, element: Element) -> dict[str, Column]:
     columns: list[tuple[list, list]] = [([], []) for _ in element.properties]
     rows = 0
     for number, words in itertools.islice(statements, element.rows if columns else 0):
-        rows, at, first_line = rows + 1, 0, len(words)
+        rows += 1
+        position, first_line_length = 0, len(words)
         try:
             for field, (sizes, values) in zip(element.properties, columns, strict=True):
                 size = 1
                 if field.size_type:
-                    extend(words, at := at + 1, statements)
-                    check_count("numbers in a list", size := int(words[at - 1]))
+                    extend_words(words, position + 1, statements)
+                    size = int(words[position])
+                    position += 1
+                    check_count("numbers in a list", size)
                     sizes.append(size)
-                extend(words, at + size, statements)
-                values += [float(word.replace(",", ".")) for word in words[at : at + size]]
-                at += size
-            if first_line < at < len(words):
-                raise ValueError(f"expected a row of {at} numbers")
+                end = position + size
+                extend_words(words, end, statements)
+                values += [float(word.replace(",", ".")) for word in words[position:end]]
+                position = end
+            # A row that continues on further lines must end where a line does.
+            if first_line_length < position < len(words):
+                raise ValueError(f"expected a row of {position} numbers")
         except ValueError as error:
-            raise at_line(number, words, error) from None
+            raise line_error(number, words, error) from None
     if columns and rows < element.rows:
-        raise element.truncated()
-    return _table(element, columns)
+        raise element.truncation_error()
+    return _to_columns(element, columns)
 
 
-def _even_rows(
-    data: bytes, at: int, order: str, element: Element
+def _read_fixed_rows(
+    data: bytes, offset: int, byte_order: str, element: Element
 ) -> tuple[dict[str, Column], int] | None:
-    """All rows at once, if each list is as long throughout as in the first row."""
+    """Read all rows at once, and return their columns and the offset after them.
+
+    Return None unless every list has the same length in each row.
+    """
     if not element.rows or not element.properties:
-        return _uneven_rows(data, at, order, element, 0)
-    first, end = _uneven_rows(data, at, order, element, 1)
-    row_bytes = end - at
-    if (end := at + element.rows * row_bytes) > len(data):
+        return _read_variable_rows(data, offset, byte_order, element, 0)
+    first_row, end = _read_variable_rows(data, offset, byte_order, element, 1)
+    row_bytes = end - offset
+    end = offset + element.rows * row_bytes
+    if end > len(data):
         return None
-    rows = np.frombuffer(data, np.uint8, end - at, at).reshape(-1, row_bytes)
+    rows = np.frombuffer(data, np.uint8, end - offset, offset).reshape(-1, row_bytes)
     table = {}
     for field in element.properties:
-        size, sizes = len(first[field.name].values), np.empty(0)
+        size, sizes = len(first_row[field.name].values), np.empty(0)
         if field.size_type:
-            sizes, rows = _leading(rows, order + field.size_type, 1)
+            sizes, rows = _split_leading(rows, byte_order + field.size_type, 1)
             if (sizes != size).any():
                 return None
-        values, rows = _leading(rows, order + field.type, size)
+        values, rows = _split_leading(rows, byte_order + field.type, size)
         table[field.name] = Column(sizes, values)
     return table, end
 
 
-def _leading(rows: np.ndarray, kind: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first `count` numbers of each row of bytes, and the remaining bytes."""
-    width = count * np.dtype(kind).itemsize
-    return rows[:, :width].ravel().view(kind), rows[:, width:]
+def _split_leading(rows: np.ndarray, dtype: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Split rows of bytes into their first `count` numbers, flattened, and the remaining bytes."""
+    width = count * np.dtype(dtype).itemsize
+    return rows[:, :width].ravel().view(dtype), rows[:, width:]
 
 
-def _uneven_rows(
-    data: bytes, at: int, order: str, element: Element, rows: int
+def _read_variable_rows(
+    data: bytes, offset: int, byte_order: str, element: Element, rows: int
 ) -> tuple[dict[str, Column], int]:
-    least = struct.calcsize(order + "".join(p.size_type or p.type for p in element.properties))
-    if at + rows * least > len(data):
-        raise element.truncated()
+    """Read `rows` rows one by one, and return their columns and the offset after them."""
+    min_row_bytes = struct.calcsize(
+        byte_order + "".join(p.size_type or p.type for p in element.properties)
+    )
+    if offset + rows * min_row_bytes > len(data):
+        raise element.truncation_error()
     columns: list[tuple[list, list]] = [([], []) for _ in element.properties]
     for _ in range(rows):
         for field, (sizes, values) in zip(element.properties, columns, strict=True):
             size = 1
             if field.size_type:
-                (size,) = struct.unpack_from(order + field.size_type, data, at)
+                (size,) = struct.unpack_from(byte_order + field.size_type, data, offset)
                 check_count("numbers in a list", size)
                 sizes.append(size)
-                at += struct.calcsize(order + field.size_type)
-            values += struct.unpack_from(layout := f"{order}{size}{field.type}", data, at)
-            at += struct.calcsize(layout)
-    return _table(element, columns), at
+                offset += struct.calcsize(byte_order + field.size_type)
+            layout = f"{byte_order}{size}{field.type}"
+            values += struct.unpack_from(layout, data, offset)
+            offset += struct.calcsize(layout)
+    return _to_columns(element, columns), offset
 
 
-def _table(element: Element, columns: list[tuple[list, list]]) -> dict[str, Column]:
+def _to_columns(element: Element, columns: list[tuple[list, list]]) -> dict[str, Column]:
     return {
         field.name: Column(np.array(sizes), np.array(values, "f" if field.type == "f" else "d"))
         for field, (sizes, values) in zip(element.properties, columns, strict=True)

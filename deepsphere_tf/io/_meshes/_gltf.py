@@ -1,4 +1,4 @@
-"""The surface of a glTF scene: each mesh, wherever a node places it."""
+"""Parsing a glTF scene into one mesh, with each part where its nodes place it."""
 
 import importlib
 from collections.abc import Iterator, Mapping
@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from deepsphere_tf.io._meshes._gltf_file import DRACO, GltfFile, naming_damage, unreadable
+from deepsphere_tf.io._meshes._gltf_file import (
+    DRACO,
+    GltfFile,
+    reporting_damage,
+    unsupported_extension,
+)
 from deepsphere_tf.io._meshes._polygons import (
     Mesh,
     Polygons,
@@ -25,15 +30,15 @@ Json = dict[str, Any]
 
 
 def linked_files(data: bytes) -> set[str]:
-    """The addresses of the buffers that are not in the file itself."""
-    with naming_damage():
+    """Return the URIs of the buffers that are stored outside the glTF file."""
+    with reporting_damage():
         return GltfFile(data, {}).links()
 
 
 def parse_gltf(data: bytes, beside: Mapping[str, bytes]) -> Polygons:
-    """The default scene, without skins or animations."""
-    vertices, faces, count = [np.empty((0, 3))], [np.empty((0, 3), np.int64)], 0
-    with naming_damage():
+    """Parse the default scene, ignoring skins and animations. `beside` has the linked files."""
+    vertices, faces, vertex_count = [np.empty((0, 3))], [np.empty((0, 3), np.int64)], 0
+    with reporting_damage():
         file = GltfFile(data, beside)
         for primitive, weights, matrix in _placed_primitives(file):
             points, triangles = _surface(file, primitive)
@@ -42,14 +47,18 @@ def parse_gltf(data: bytes, beside: Mapping[str, bytes]) -> Polygons:
                     points = points + weight * file.array(target["POSITION"], "VEC3")
             check_indices(triangles, len(points))
             vertices.append(points @ matrix[:3, :3].T + matrix[:3, 3])
-            faces.append(count + triangles[:, :: -1 if np.linalg.det(matrix) < 0 else 1])
-            count += len(points)
+            mirrored = np.linalg.det(matrix) < 0
+            faces.append(vertex_count + (triangles[:, ::-1] if mirrored else triangles))
+            vertex_count += len(points)
     corners = np.concatenate(faces)
     return polygons(np.concatenate(vertices), np.full(len(corners), 3), corners)
 
 
 def _placed_primitives(file: GltfFile) -> list[tuple[Json, list[float], np.ndarray]]:
-    """With the weights of its morph targets, and its matrix. Small files can repeat much."""
+    """Return each primitive with the weights of its morph targets and its 4 by 4 transform.
+
+    The total size is checked first, because a small file can repeat a mesh many times.
+    """
     placed, vertices, faces = [], 0, 0
     for node, matrix in _placed_nodes(file):
         mesh = file.item("meshes", node["mesh"])
@@ -66,6 +75,7 @@ def _placed_primitives(file: GltfFile) -> list[tuple[Json, list[float], np.ndarr
 
 
 def _placed_nodes(file: GltfFile) -> Iterator[tuple[Json, np.ndarray]]:
+    """Yield each node of the scene that has a mesh, with its 4 by 4 world transform."""
     nodes = file.document.get("nodes")
     if not nodes:
         yield from (({"mesh": n}, np.eye(4)) for n in range(len(file.document.get("meshes", []))))
@@ -73,23 +83,26 @@ def _placed_nodes(file: GltfFile) -> Iterator[tuple[Json, np.ndarray]]:
     if file.document.get("scenes"):
         roots = file.item("scenes", file.document.get("scene", 0)).get("nodes", [])
     else:
-        roots = sorted(set(range(len(nodes))).difference(*(n.get("children", []) for n in nodes)))
-    waiting, seen = [(root, np.eye(4)) for root in reversed(roots)], set()
-    while waiting:
-        index, above = waiting.pop()
+        children = {child for node in nodes for child in node.get("children", [])}
+        roots = sorted(set(range(len(nodes))) - children)
+    stack, seen = [(root, np.eye(4)) for root in reversed(roots)], set()
+    while stack:
+        index, parent_matrix = stack.pop()
         if index in seen:
-            raise ValueError(f"expected a tree of nodes. Node {index} is in the scene twice.")
+            raise ValueError(
+                f"node {index} is in the scene twice, but glTF nodes must form a tree."
+            )
         seen.add(index)
         node = file.item("nodes", index)
         if _INSTANCING in node.get("extensions", {}):
-            raise unreadable(_INSTANCING)
-        matrix = above @ _matrix(node)
-        waiting += [(child, matrix) for child in reversed(node.get("children", []))]
+            raise unsupported_extension(_INSTANCING)
+        matrix = parent_matrix @ _node_transform(node)
+        stack += [(child, matrix) for child in reversed(node.get("children", []))]
         if "mesh" in node:
             yield node, matrix
 
 
-def _matrix(node: Json) -> np.ndarray:
+def _node_transform(node: Json) -> np.ndarray:
     matrix = np.eye(4)
     matrix[:3, :3] = Rotation.from_quat(node.get("rotation", [0, 0, 0, 1])).as_matrix()
     matrix[:3, :3] *= node.get("scale", 1)
@@ -100,10 +113,11 @@ def _matrix(node: Json) -> np.ndarray:
 
 
 def _surface(file: GltfFile, primitive: Json) -> Mesh:
+    """Return a primitive's vertices and triangles. Points and lines give no triangles."""
     positions = primitive["attributes"]["POSITION"]
-    packed = primitive.get("extensions", {}).get(DRACO)
-    if packed and "bufferView" not in file.item("accessors", positions):
-        return _from_draco(bytes(file.view(packed["bufferView"])))
+    draco = primitive.get("extensions", {}).get(DRACO)
+    if draco and "bufferView" not in file.item("accessors", positions):
+        return _from_draco(bytes(file.view(draco["bufferView"])))
     if not {"bufferView", "sparse"} & file.item("accessors", positions).keys():
         raise KeyError("bufferView")
     points = file.array(positions, "VEC3")
@@ -114,12 +128,14 @@ def _surface(file: GltfFile, primitive: Json) -> Mesh:
     if mode in range(_TRIANGLES):
         return points, np.empty((0, 3), np.int64)
     if mode == _TRIANGLES and len(corners) % 3:
-        raise ValueError(f"expected three corners for each triangle. Found {len(corners)}.")
-    cut = {_TRIANGLES: np.asarray, _STRIP: strip, _FAN: fan}[mode]
-    return points, cut(corners).reshape(-1, 3)  # type: ignore[operator]
+        raise ValueError(
+            f"a list of triangles has {len(corners)} corners, which is not a multiple of 3."
+        )
+    to_triangles = {_TRIANGLES: np.asarray, _STRIP: strip, _FAN: fan}[mode]
+    return points, to_triangles(corners).reshape(-1, 3)  # type: ignore[operator]
 
 
-def _from_draco(packed: bytes) -> Mesh:
+def _from_draco(compressed: bytes) -> Mesh:
     try:
         draco = importlib.import_module("DracoPy")
     except ImportError:
@@ -128,9 +144,7 @@ def _from_draco(packed: bytes) -> Mesh:
             "mesh without compression."
         ) from None
     try:
-        mesh = draco.decode(packed)
+        mesh = draco.decode(compressed)
         return np.asarray(mesh.points, np.float64), np.asarray(mesh.faces, np.int64).reshape(-1, 3)
     except Exception as error:  # DracoPy's errors share no base class.
-        raise ValueError(
-            f"expected a mesh compressed with Draco. It is damaged ({error!r})."
-        ) from error
+        raise ValueError(f"its Draco-compressed mesh is damaged ({error!r}).") from error

@@ -17,22 +17,26 @@ DRACO = "KHR_draco_mesh_compression"
 _TYPES = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
 _WIDTHS = {"SCALAR": 1, "VEC3": 3}
 # Extensions that we read, or that leave the surface as it is.
-_HARMLESS = re.compile(rf"{DRACO}|KHR_mesh_quantization|_(materials|texture|lights|techniques)_")
+_ACCEPTED_EXTENSIONS = re.compile(
+    rf"{DRACO}|KHR_mesh_quantization|_(materials|texture|lights|techniques)_"
+)
 
 
 @contextlib.contextmanager
-def naming_damage() -> Iterator[None]:
-    """Any value in the document may be absent or of the wrong type."""
+def reporting_damage() -> Iterator[None]:
+    """Report the errors that an absent or mistyped JSON value causes as a damaged file."""
     try:
         yield
     except (
         LookupError, TypeError, AttributeError, OverflowError, RecursionError,
         struct.error, json.JSONDecodeError,
     ) as error:  # fmt: skip
-        raise ValueError(f"expected a whole glTF file. It is damaged ({error!r}).") from error
+        raise ValueError(
+            f"the glTF file is damaged ({error!r}). Export or copy it again."
+        ) from error
 
 
-def unreadable(extension: str) -> ValueError:
+def unsupported_extension(extension: str) -> ValueError:
     return ValueError(
         f"it needs the glTF extension {extension}, which cannot be read here. "
         "Export the mesh without it."
@@ -53,24 +57,29 @@ class GltfFile:
         self.document = json.loads(text.rstrip("\0"))
         _check_version(self.document.get("asset", {}).get("version", 2))
         for extension in self.document.get("extensionsRequired", []):
-            if not _HARMLESS.search(extension):
-                raise unreadable(extension)
+            if not _ACCEPTED_EXTENSIONS.search(extension):
+                raise unsupported_extension(extension)
 
     def links(self) -> set[str]:
+        """Return the URIs of the buffers that are stored in other files."""
         uris = {buffer.get("uri", "data:") for buffer in self.document.get("buffers", [])}
         return {uri for uri in uris if not uri.startswith("data:")}
 
     def item(self, kind: str, index: int) -> Any:
+        """Return one entry of a list in the document, such as "meshes" or "nodes"."""
         if not 0 <= index < len(self.document[kind]):
             raise IndexError(f"{kind} has no number {index}")
         return self.document[kind][index]
 
     def view(self, index: int) -> memoryview:
+        """Return the bytes of a buffer view."""
         view = self.item("bufferViews", index)
-        return _part(self._buffer(view["buffer"]), view.get("byteOffset", 0), view["byteLength"])
+        return _checked_slice(
+            self._buffer(view["buffer"]), view.get("byteOffset", 0), view["byteLength"]
+        )
 
     def array(self, index: int, kind: str) -> np.ndarray:
-        """An accessor's values, as `(count, 1)` for `SCALAR` and `(count, 3)` for `VEC3`."""
+        """Return an accessor's values: `(count, 1)` for `SCALAR`, and `(count, 3)` for `VEC3`."""
         accessor = self.item("accessors", index)
         if accessor["type"] != kind:
             raise ValueError(f"expected accessor {index} to be {kind}. Found {accessor['type']!r}.")
@@ -81,21 +90,23 @@ class GltfFile:
         else:
             values = np.zeros((count, width), dtype)
         if sparse := accessor.get("sparse"):
-            where, values = sparse["indices"], values.copy()
-            rows = self._rows(where, sparse["count"], 1, _TYPES[where["componentType"]])[:, 0]
+            indices, values = sparse["indices"], values.copy()
+            rows = self._rows(indices, sparse["count"], 1, _TYPES[indices["componentType"]])[:, 0]
             check_indices(rows, count)
             values[rows] = self._rows(sparse["values"], sparse["count"], width, dtype)
         if accessor.get("normalized") and kind == "VEC3" and values.dtype.kind != "f":
             return np.maximum(values / np.iinfo(dtype).max, -1)
         return values
 
-    def _rows(self, place: dict[str, Any], count: int, width: int, dtype: str) -> np.ndarray:
+    def _rows(self, accessor: dict[str, Any], count: int, width: int, dtype: str) -> np.ndarray:
         size = np.dtype(dtype).itemsize
-        stride = self.item("bufferViews", place["bufferView"]).get("byteStride") or width * size
+        stride = self.item("bufferViews", accessor["bufferView"]).get("byteStride") or width * size
         if stride < width * size or count < 0:
             raise IndexError(f"{count} rows, {stride} bytes apart")
         length = (count - 1) * stride + width * size if count else 0
-        data = _part(self.view(place["bufferView"]), place.get("byteOffset", 0), length)
+        data = _checked_slice(
+            self.view(accessor["bufferView"]), accessor.get("byteOffset", 0), length
+        )
         return np.ndarray((count, width), dtype, data, strides=(stride, size))
 
     def _buffer(self, index: int) -> memoryview:
@@ -105,20 +116,20 @@ class GltfFile:
             if uri := buffer.get("uri"):
                 embedded = uri.startswith("data:")
                 data = base64.b64decode(uri.partition(",")[2]) if embedded else self._beside[uri]
-            _part(memoryview(data), 0, buffer.get("byteLength", 0))
+            _checked_slice(memoryview(data), 0, buffer.get("byteLength", 0))
             self._buffers[index] = memoryview(data)
         return self._buffers[index]
 
 
 def _check_version(version: object) -> None:
     if not str(version).startswith("2"):
-        raise ValueError(f"expected glTF version 2. Found {version!r}.")
+        raise ValueError(f"its glTF version is {version!r}, but only version 2 can be read.")
 
 
-def _part(data: memoryview, start: int, length: int) -> memoryview:
+def _checked_slice(data: memoryview, start: int, length: int) -> memoryview:
     if not 0 <= start <= start + length <= len(data):
         raise ValueError(
-            f"expected {length} bytes from byte {start} of a buffer, as the file claims. "
-            f"It has {len(data)}: the file or its .bin is truncated or damaged."
+            f"the file or its .bin is truncated or damaged: it claims {length} bytes from byte "
+            f"{start} of a buffer that has {len(data)}."
         )
     return data[start : start + length]

@@ -1,4 +1,4 @@
-"""What the text formats share: lines as people save them, and errors that point at one."""
+"""Helpers for text mesh formats: splitting lines into words, and errors that quote a line."""
 
 import io
 from collections.abc import Iterator
@@ -8,13 +8,16 @@ from deepsphere_tf.io._tables import text as _text
 Statements = Iterator[tuple[int, list[str]]]
 
 
-def start_of(data: bytes) -> str:
-    """The beginning of a file that may or may not be text, in lower case."""
+def text_prefix(data: bytes) -> str:
+    """Decode the first 64 KiB of a file, which need not be text, and return it in lower case."""
     return _text.decoded(_stream(data[:65536])).read().lower()
 
 
-def statements_of(data: bytes) -> Statements:
-    """The words of each line that has any, without comments. A backslash continues a line."""
+def read_statements(data: bytes) -> Statements:
+    """Yield the number and the words of each non-empty line.
+
+    Comments are removed. A backslash at the end continues a vertex or a face on the next line.
+    """
     carried: list[str] = []
     for number, line in enumerate(_text.lines_of(_stream(data)), 1):
         line = line.partition("#")[0].replace(";", " ").rstrip()
@@ -25,11 +28,11 @@ def statements_of(data: bytes) -> Statements:
                 yield number, words
             carried = []
     if carried:
-        raise ValueError("expected a line after the last backslash: the file is truncated.")
+        raise ValueError("the file is truncated: its last line ends in a backslash.")
 
 
-def extend(words: list[str], count: int, statements: Statements) -> None:
-    """Join the lines that follow, until there are `count` words. Long faces are wrapped."""
+def extend_words(words: list[str], count: int, statements: Statements) -> None:
+    """Append the next lines' words to `words` until it has `count`. Long faces span lines."""
     while len(words) < count:
         if (statement := next(statements, None)) is None:
             raise ValueError(f"expected {count} numbers: the file is truncated")
@@ -37,6 +40,7 @@ def extend(words: list[str], count: int, statements: Statements) -> None:
 
 
 def coordinates(words: list[str], count: int = 3) -> list[float]:
+    """Parse the first `count` words as floats."""
     try:
         # Exporters in some countries write decimal commas.
         values = [float(word.replace(",", ".")) for word in words[:count]]
@@ -47,7 +51,7 @@ def coordinates(words: list[str], count: int = 3) -> list[float]:
     return values
 
 
-def at_line(number: int, words: list[str], error: object) -> ValueError:
+def line_error(number: int, words: list[str], error: object) -> ValueError:
     return ValueError(f"line {number}, {' '.join(words[:50])[:50]!r}: {error}")
 
 

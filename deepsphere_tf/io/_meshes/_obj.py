@@ -1,14 +1,14 @@
-"""Wavefront's OBJ."""
+"""Parsing Wavefront OBJ files."""
 
-from deepsphere_tf.io._meshes._mesh_text import at_line, coordinates, statements_of
+from deepsphere_tf.io._meshes._mesh_text import coordinates, line_error, read_statements
 from deepsphere_tf.io._meshes._polygons import Polygons, check_count, polygons
 
 
 def parse_obj(data: bytes) -> Polygons:
-    """Geometry only: materials, normals, texture coordinates and groups are passed over."""
+    """Parse an OBJ file's geometry, ignoring materials, normals, textures and groups."""
     vertices: list[list[float]] = []
     sizes, corners = [], []
-    for number, words in statements_of(data):
+    for number, words in read_statements(data):
         keyword = words[0].lower()
         try:
             if keyword == "v":
@@ -25,5 +25,5 @@ def parse_obj(data: bytes) -> Polygons:
             elif keyword == "surf":
                 raise ValueError("expected faces, not a free-form surface. Export it as polygons")
         except ValueError as error:
-            raise at_line(number, words, error) from None
+            raise line_error(number, words, error) from None
     return polygons(vertices, sizes, corners)

@@ -1,28 +1,30 @@
-"""Cutting polygons into triangles."""
+"""Triangulating polygons, and checking a mesh's counts and indices."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepsphere_tf.io._meshes._outlines import clipped_ears, filled
+from deepsphere_tf.io._meshes._outlines import clip_ears, fill_crossing_outline
 
 MAX_ELEMENTS = 20_000_000
 
 Mesh = tuple[np.ndarray, np.ndarray]
+"""Vertices `(n, 3)`, and triangles `(m, 3)` of vertex numbers."""
 
 
 class Polygons(NamedTuple):
-    """What a file holds. A point cloud has vertices only."""
+    """The vertices `(n, 3)` and faces of a file. A point cloud has vertices only."""
 
     vertices: np.ndarray
     sizes: np.ndarray
     """How many corners each face has."""
     corners: np.ndarray
-    """The vertex numbers of one face after the other."""
+    """The vertex numbers of all faces, concatenated."""
 
 
 def polygons(positions: ArrayLike, sizes: ArrayLike, corners: ArrayLike) -> Polygons:
+    """Build `Polygons` from lists or arrays, checking that every corner is a vertex."""
     vertices = np.asarray(positions, np.float64).reshape(-1, 3)
     check_indices(np.asarray(corners), len(vertices))
     return Polygons(vertices, np.asarray(sizes, np.int64), np.asarray(corners, np.int64).ravel())
@@ -31,41 +33,44 @@ def polygons(positions: ArrayLike, sizes: ArrayLike, corners: ArrayLike) -> Poly
 def check_count(what: str, count: int) -> None:
     if not 0 <= count <= MAX_ELEMENTS:
         raise ValueError(
-            f"expected at most {MAX_ELEMENTS} {what}. The file claims {count}: "
-            "it is damaged, or needs to be simplified."
+            f"the file claims {count} {what}, but the limit is {MAX_ELEMENTS}. It is damaged, or "
+            "needs to be simplified."
         )
 
 
-def check_indices(indices: np.ndarray, vertices: int) -> None:
-    if indices.size and not 0 <= indices.min() <= indices.max() < vertices:
-        raise ValueError(f"a face uses a vertex that is not among the {vertices} that there are.")
+def check_indices(indices: np.ndarray, vertex_count: int) -> None:
+    if indices.size and not 0 <= indices.min() <= indices.max() < vertex_count:
+        raise ValueError(
+            f"a face uses a vertex that is not among the mesh's {vertex_count} vertices."
+        )
 
 
 def extent(points: np.ndarray) -> float:
-    """The longest side of the box around finite points, or 1 if they coincide."""
+    """Return the longest side of the points' bounding box, or 1 if they all coincide."""
     if not (abs(points) < 1e300).all():
         raise ValueError("expected finite coordinates. Received NaN or infinity.")
     return np.ptp(points.reshape(-1, 3), axis=0).max() or 1.0
 
 
 def strip(corners: np.ndarray) -> np.ndarray:
-    """The triangles of a strip, which a negative number begins anew."""
+    """Return the triangles `(m, 3)` of a triangle strip. A negative number starts a new strip."""
     starts = np.arange(len(corners) - 2)
     triangles = corners[starts[:, None] + np.arange(3)]
-    odd = (starts - np.maximum.accumulate(np.where(triangles[:, 0] < 0, starts + 1, 0))) % 2 == 1
+    strip_starts = np.maximum.accumulate(np.where(triangles[:, 0] < 0, starts + 1, 0))
+    odd = (starts - strip_starts) % 2 == 1  # Every second triangle has the opposite winding.
     triangles[odd] = triangles[odd][:, [1, 0, 2]]
     return triangles[(triangles >= 0).all(axis=1)]
 
 
 def fan(corners: np.ndarray) -> np.ndarray:
-    """The triangles around the first corner, along the last axis."""
+    """Split polygons `(..., n)` into triangles `(..., n - 2, 3)` around their first corner."""
     second = np.arange(1, corners.shape[-1] - 1)
-    return corners[..., np.stack([0 * second, second, second + 1], axis=1)]
+    return corners[..., np.stack([np.zeros_like(second), second, second + 1], axis=1)]
 
 
-def triangulate(found: Polygons) -> Mesh:
-    """Vertices, and triangles that cover each polygon exactly once."""
-    vertices, sizes, corners = found
+def triangulate(parsed: Polygons) -> Mesh:
+    """Return vertices `(n, 3)`, and triangles `(m, 3)` that cover each polygon exactly once."""
+    vertices, sizes, corners = parsed
     if not corners.size or (sizes == 3).all():
         return vertices, corners.reshape(-1, 3)
     check_count("triangles", np.maximum(sizes - 2, 0).sum())
@@ -80,23 +85,29 @@ def triangulate(found: Polygons) -> Mesh:
             triangles.append(fan(outlines[covered]).reshape(-1, 3))
             faces, outlines = faces[~covered], np.roll(outlines[~covered], 1, axis=1)
         for face, outline in zip(faces, outlines, strict=True):
-            if (ears := clipped_ears(scaled[outline])) is not None:
+            if (ears := clip_ears(scaled[outline])) is not None:
                 triangles.append(outline[ears])
             else:
-                added.append(filled(scaled[outline], int(face) + 1) * scale + vertices[corners[0]])
+                added.append(
+                    fill_crossing_outline(scaled[outline], int(face) + 1) * scale
+                    + vertices[corners[0]]
+                )
     extra = np.concatenate(added)
     triangles.append(len(vertices) + np.arange(len(extra)).reshape(-1, 3))
     return np.concatenate([vertices, extra]), np.concatenate(triangles)
 
 
 def _fan_covers(vertices: np.ndarray, outlines: np.ndarray) -> np.ndarray:
-    """A fan covers its polygon if no triangle is turned over, and it goes round at most once."""
+    """Return a mask of the polygons that a triangle fan covers exactly.
+
+    It does if no triangle is flipped, and the fan goes around at most once.
+    """
     a, b, c = vertices[np.moveaxis(fan(outlines), 2, 0)]
     normals = np.cross(b - a, c - a)
-    overall = normals.sum(axis=1)
-    # The halves of a bow tie cancel, and leave no side that is up.
+    face_normals = normals.sum(axis=1)
+    # The normals of a bow tie's halves cancel, which leaves it without an orientation.
     lengths = np.linalg.norm(normals, axis=2)
-    has_side = np.linalg.norm(overall, axis=1) >= 1e-3 * lengths.sum(axis=1)
+    has_orientation = np.linalg.norm(face_normals, axis=1) >= 1e-3 * lengths.sum(axis=1)
     angles = np.arctan2(lengths, np.einsum("ptx,ptx->pt", b - a, c - a))
-    upright = (np.einsum("ptx,px->pt", normals, overall) >= 0).all(axis=1)
-    return has_side & upright & (angles.sum(axis=1) <= 2 * np.pi)
+    upright = (np.einsum("ptx,px->pt", normals, face_normals) >= 0).all(axis=1)
+    return has_orientation & upright & (angles.sum(axis=1) <= 2 * np.pi)

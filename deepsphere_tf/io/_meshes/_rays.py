@@ -1,4 +1,4 @@
-"""Where rays towards one centre first meet a surface of triangles."""
+"""Casting rays towards a common centre, to find where they first hit a triangle mesh."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from scipy.spatial import KDTree
 
 from deepsphere_tf.samplings import unit
 
-AT_CENTRE = 1e-4  # A surface through the centre is hit, whichever way float32 rounds.
+CENTRE_TOLERANCE = 1e-4  # A surface through the centre is hit, whichever way float32 rounds.
 
-_PAIRS_AT_A_TIME = 2**20
-_EDGE = 1e-9  # Triangles overlap by this share, so that no ray slips between two.
+_PAIRS_PER_BATCH = 2**20
+_EDGE_TOLERANCE = 1e-9  # Triangles grow by this fraction, so no ray slips between two.
 
 
 class Surface:
-    """Casts with Embree, or several times slower with NumPy where Embree has no wheel."""
+    """A mesh to cast rays at. It uses Embree if that is installed, or else slower NumPy code."""
 
     def __init__(self, vertices: np.ndarray, faces: np.ndarray) -> None:
         self.vertices, self._faces = vertices, faces
@@ -32,52 +32,56 @@ class Surface:
             scene=self._scene, vertices=vertices.astype(np.float32), indices=faces.astype(np.int32)
         )
 
-    def first_hits(self, centre: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Go from each `centre + reach` to the centre.
+    def first_hits(self, centre: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Cast a ray from each `centre + offsets`, of shape `(rays, 3)`, towards `centre`.
 
         Returns:
-            The share of the way that lies before the surface, and the normal there. For a ray
-            that misses, the share is above `1 + AT_CENTRE`.
+            The fraction of its way at which each ray hits the surface, `(rays,)`, and the
+            unnormalised normal there, `(rays, 3)`. A miss has a fraction above
+            `1 + CENTRE_TOLERANCE`.
         """
         if self._scene is None:
-            shares, faces = _cast(self.vertices[self._faces] - centre, reach)
+            fractions, faces = _cast_with_numpy(self.vertices[self._faces] - centre, offsets)
         else:
-            lengths = np.linalg.norm(reach, axis=1)
-            directions = (-reach / lengths[:, None]).astype(np.float32)
-            hits = self._scene.run((centre + reach).astype(np.float32), directions, output=1)
+            lengths = np.linalg.norm(offsets, axis=1)
+            directions = (-offsets / lengths[:, None]).astype(np.float32)
+            hits = self._scene.run((centre + offsets).astype(np.float32), directions, output=1)
             faces = hits["primID"]
-            shares = np.where(faces >= 0, hits["tfar"] / lengths, np.inf)
-        return shares, self._normals[faces]
+            fractions = np.where(faces >= 0, hits["tfar"] / lengths, np.inf)
+        return fractions, self._normals[faces]
 
 
-def _cast(corners: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The share and the triangle of each ray's first hit, with the centre at the origin."""
-    axes, radii = _cones(corners, AT_CENTRE * np.linalg.norm(reach, axis=1).max())
-    tree = KDTree(unit(reach))
+def _cast_with_numpy(corners: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each ray's fraction, as in `first_hits`, and the index of the triangle that it hits.
+
+    `corners` has the shape `(triangles, 3, 3)`, with the centre at the origin.
+    """
+    axes, radii = _bounding_cones(corners, CENTRE_TOLERANCE * np.linalg.norm(offsets, axis=1).max())
+    tree = KDTree(unit(offsets))
     counts = tree.query_ball_point(axes, radii, return_length=True)
-    # A line through the origin meets a triangle where these weigh its corners with one sign.
+    # A ray's dot products with these are barycentric weights. It hits if they have one sign.
     sides = np.cross(corners[:, [1, 2, 0]], corners[:, [2, 0, 1]])
     volumes = np.sum(sides[:, 0] * corners[:, 0], axis=1)
-    shares, first = np.full(len(reach), np.inf), np.zeros(len(reach), np.int64)
-    seen = np.flatnonzero(counts)
-    cuts = np.flatnonzero(np.diff(np.cumsum(counts[seen]) // _PAIRS_AT_A_TIME)) + 1
-    for group in filter(len, np.split(seen, cuts)):
+    fractions, first_faces = np.full(len(offsets), np.inf), np.zeros(len(offsets), np.int64)
+    candidates = np.flatnonzero(counts)
+    cuts = np.flatnonzero(np.diff(np.cumsum(counts[candidates]) // _PAIRS_PER_BATCH)) + 1
+    for group in filter(len, np.split(candidates, cuts)):
         rays = np.concatenate(tree.query_ball_point(axes[group], radii[group], return_sorted=False))
         faces = np.repeat(group, counts[group])
-        weights = np.einsum("ncx,nx->nc", sides[faces], reach[rays])
+        weights = np.einsum("ncx,nx->nc", sides[faces], offsets[rays])
         total = weights.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = 1 - volumes[faces] / total
-            hit = ((weights / total[:, None]).min(axis=1) >= -_EDGE) & (share >= 0)
-        rays, faces, share = rays[hit], faces[hit], share[hit]
-        np.minimum.at(shares, rays, share)
-        best = share == shares[rays]
-        first[rays[best]] = faces[best]
-    return shares, first
+            fraction = 1 - volumes[faces] / total
+            hit = ((weights / total[:, None]).min(axis=1) >= -_EDGE_TOLERANCE) & (fraction >= 0)
+        rays, faces, fraction = rays[hit], faces[hit], fraction[hit]
+        np.minimum.at(fractions, rays, fraction)
+        best = fraction == fractions[rays]
+        first_faces[rays[best]] = faces[best]
+    return fractions, first_faces
 
 
-def _cones(corners: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
-    """An axis and a chord about it that hold every direction in which a triangle can be met."""
+def _bounding_cones(corners: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return an axis and a chord radius per triangle, which bound the rays that can hit it."""
     middles = corners.mean(axis=1)
     sizes = np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1)
     near = np.linalg.norm(middles, axis=1) <= sizes + margin

@@ -26,8 +26,20 @@ MAX_MESH_BYTES = 2**31
 def read_mesh(path: StrPath) -> Mesh:
     """Read an OBJ, OFF, PLY, STL, GLB or glTF file as vertices `(n, 3)` and triangles `(m, 3)`.
 
-    Materials and textures may be missing. Only a glTF file's buffers are opened, and only in
-    its own folder or below.
+    Polygons are triangulated. Faces without area and unused vertices are dropped. The vertices are
+    in the file's units, and each triangle holds three vertex numbers, counted from 0.
+
+    Materials and textures may be missing. The only other files that are opened are a glTF file's
+    buffers, and only in its own folder or below.
+
+    Examples:
+        A square becomes two triangles:
+
+        >>> with open("square.obj", "w") as file:
+        ...     print("v 0 0 0", "v 2 0 0", "v 2 2 0", "v 0 2 0", "f 1 2 3 4", sep="\\n", file=file)
+        >>> vertices, triangles = ds.io.read_mesh("square.obj")
+        >>> vertices[2].tolist(), triangles.tolist()
+        ([2.0, 2.0, 0.0], [[0, 1, 2], [0, 2, 3]])
     """
     member = _archives.single(path)
     data, beside, _ = mesh_bytes(member)
@@ -35,12 +47,16 @@ def read_mesh(path: StrPath) -> Mesh:
 
 
 def mesh_bytes(member: _archives.Member) -> tuple[bytes, dict[str, bytes], list[str]]:
-    """A file's bytes, those of the files that it links to by address, and their labels."""
+    """Return a file's bytes, the bytes of the files that it links to by URI, and their labels."""
     data, beside, labels = member.read(MAX_MESH_BYTES), dict[str, bytes](), []
-    with naming(member.label):
-        for uri in sorted(linked_files(data)) if member.suffix in _GLTF else []:
+    with naming_file(member.label):
+        uris = sorted(linked_files(data)) if member.suffix in _GLTF else []
+        for uri in uris:
             if urllib.parse.urlsplit(uri).scheme:
-                raise ValueError(f"expected buffers in its own folder. It links to {uri[:200]!r}.")
+                raise ValueError(
+                    f"it links to {uri[:200]!r}, but its buffers must be files in its own folder "
+                    "or below."
+                )
             linked = member.beside(urllib.parse.unquote(uri))
             beside[uri] = linked.read(max(1, MAX_MESH_BYTES - sum(map(len, beside.values()))))
             labels.append(linked.label)
@@ -50,26 +66,29 @@ def mesh_bytes(member: _archives.Member) -> tuple[bytes, dict[str, bytes], list[
 def parse_mesh(
     data: bytes, suffix: str, label: str, beside: Mapping[str, bytes] | None = None
 ) -> Mesh:
-    """As `read_mesh`, for what `mesh_bytes` gives."""
-    with naming(label):
+    """Parse what `mesh_bytes` returns into a mesh, as `read_mesh` does. Errors name `label`."""
+    with naming_file(label):
         return checked_mesh(*parse_triangles(data, suffix, beside))
 
 
 def parse_triangles(data: bytes, suffix: str, beside: Mapping[str, bytes] | None) -> Mesh:
+    """Parse and triangulate a file by its suffix. The result may have no triangles."""
     if one_of("the file's ending", suffix, MESH_SUFFIXES) in _GLTF:
         return triangulate(parse_gltf(data, beside or {}))
     return triangulate(_PARSERS[suffix](data))
 
 
 def checked_mesh(positions: ArrayLike, triangles: ArrayLike) -> Mesh:
-    """The triangles that have an area, and only the vertices that they use."""
+    """Validate a mesh, and drop its triangles without area and its unused vertices."""
     vertices, faces = np.asarray(positions, np.float64), np.asarray(triangles)
     if not faces.size:
-        found = f"a point cloud of {len(vertices)} vertices" if vertices.size else "an empty mesh"
-        raise ValueError(f"expected a surface of faces. Received {found}.")
+        description = (
+            f"a point cloud of {len(vertices)} vertices" if vertices.size else "an empty mesh"
+        )
+        raise ValueError(f"a mesh with faces is needed, but this is {description}.")
     if vertices.shape[1:] != (3,) or faces.shape[1:] != (3,) or faces.dtype.kind not in "iu":
         raise ValueError(
-            f"expected vertices (n, 3) and whole-numbered triangles (m, 3). Received "
+            f"expected vertices (n, 3) and integer triangles (m, 3). Received "
             f"{vertices.shape} and {faces.shape}."
         )
     check_indices(faces, len(vertices))
@@ -78,15 +97,16 @@ def checked_mesh(positions: ArrayLike, triangles: ArrayLike) -> Mesh:
     sides = (corners[:, 1:] - corners[:, :1]) / size
     faces = faces[np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1) > 1e-15]
     if not faces.size:
-        raise ValueError("expected a surface. Every face is a line or a point.")
+        raise ValueError("the mesh has no surface: every face is a line or a point.")
     used, faces = np.unique(faces, return_inverse=True)
     return vertices[used], faces.reshape(-1, 3)
 
 
 @contextlib.contextmanager
-def naming(label: str) -> Iterator[None]:
+def naming_file(label: str) -> Iterator[None]:
+    """Start the message of any `ValueError` from the block with the file's `label`."""
     try:
-        with np.errstate(all="ignore"):  # What overflows is refused as not finite.
+        with np.errstate(all="ignore"):  # A value that overflows is refused later, as not finite.
             yield
     except ValueError as error:
         raise ValueError(f"{label}: {error}") from error

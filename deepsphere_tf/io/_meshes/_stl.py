@@ -1,10 +1,15 @@
-"""STL, binary or as text."""
+"""Parsing STL files, binary or text."""
 
 import re
 
 import numpy as np
 
-from deepsphere_tf.io._meshes._mesh_text import at_line, coordinates, start_of, statements_of
+from deepsphere_tf.io._meshes._mesh_text import (
+    coordinates,
+    line_error,
+    read_statements,
+    text_prefix,
+)
 from deepsphere_tf.io._meshes._polygons import Polygons, check_count, polygons
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
@@ -12,25 +17,25 @@ _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute
 
 def parse_stl(data: bytes) -> Polygons:
     # Binary files may begin with "solid" too, so their length decides.
-    claimed = int.from_bytes(data[80:84], "little")
-    length = 84 + _FACET.itemsize * claimed
-    if len(data) != length and re.search(r"facet\s+normal|endsolid", start_of(data)):
-        return _text(data)
-    check_count("faces", claimed)
+    face_count = int.from_bytes(data[80:84], "little")
+    length = 84 + _FACET.itemsize * face_count
+    if len(data) != length and re.search(r"facet\s+normal|endsolid", text_prefix(data)):
+        return _parse_text(data)
+    check_count("faces", face_count)
     if len(data) != length:
         raise ValueError(
-            f"expected {claimed} faces in {length} bytes, as the header says. Found {len(data)} "
+            f"expected {face_count} faces in {length} bytes, as the header says. Found {len(data)} "
             "bytes: the file is truncated or damaged."
         )
     corners = np.frombuffer(data, _FACET, offset=84)["corners"]
-    return polygons(corners, np.full(claimed, 3), np.arange(3 * claimed))
+    return polygons(corners, np.full(face_count, 3), np.arange(3 * face_count))
 
 
-def _text(data: bytes) -> Polygons:
-    """Any number of solids. Some programs write loops of more than three vertices."""
+def _parse_text(data: bytes) -> Polygons:
+    """Parse a text STL file with any number of solids. A loop may have over three vertices."""
     vertices: list[list[float]] = []
-    sizes, size, whole = [], 0, False
-    for number, words in statements_of(data):
+    sizes, size, complete = [], 0, False
+    for number, words in read_statements(data):
         keyword = words[0].lower()
         try:
             if keyword == "vertex":
@@ -43,10 +48,11 @@ def _text(data: bytes) -> Polygons:
                 size = 0
                 check_count("faces", len(sizes))
         except ValueError as error:
-            raise at_line(number, words, error) from None
-        whole = keyword.startswith("endsolid") or (
-            whole and keyword not in ("solid", "facet", "vertex")
-        )
-    if not whole:
-        raise ValueError("expected endsolid at the end. The file is truncated.")
+            raise line_error(number, words, error) from None
+        if keyword.startswith("endsolid"):
+            complete = True
+        elif keyword in ("solid", "facet", "vertex"):
+            complete = False
+    if not complete:
+        raise ValueError("the file is truncated: it does not end with endsolid.")
     return polygons(vertices, sizes, np.arange(len(vertices)))

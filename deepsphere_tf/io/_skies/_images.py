@@ -1,4 +1,4 @@
-"""The numbers in FITS images, plain or compressed in tiles."""
+"""Reading FITS images, plain or tile-compressed."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from astropy.io import fits
 
-from deepsphere_tf.io._skies._columns import Column, meaning_in
-from deepsphere_tf.io._skies._fits import BLOCK, Hdu
+from deepsphere_tf.io._skies._columns import Column, read_scaling
+from deepsphere_tf.io._skies._fits import BLOCK_BYTES, Hdu
 
-_BEST_COMPRESSION = 1100  # Deflate stops at 1032 to 1, and Rice well before.
+_MAX_COMPRESSION_RATIO = 1100  # Deflate reaches at most 1032 to 1, and Rice far less.
 
 
 def image_shape(image: Hdu) -> tuple[int, ...]:
@@ -21,29 +21,30 @@ def image_shape(image: Hdu) -> tuple[int, ...]:
 
 
 def image_parts(image: Hdu, length: int) -> Iterator[Column]:
-    """The flattened image, `length` values at a time, unpacked only as they are asked for."""
-    meaning = meaning_in(image, "BUNIT", "BSCALE", "BZERO")
-    for part in (_unpacked if image.get("ZIMAGE") else _plain)(image, length):
-        yield Column(part.reshape(-1, 1), null=image.real("BLANK"), **meaning)
+    """Yield the flattened image in parts of `length` values, decompressing each on demand."""
+    scaling = read_scaling(image, "BUNIT", "BSCALE", "BZERO")
+    read_parts = _decompressed_parts if image.get("ZIMAGE") else _plain_parts
+    for part in read_parts(image, length):
+        yield Column(part.reshape(-1, 1), null=image.real("BLANK"), **scaling)
 
 
-def _plain(image: Hdu, length: int) -> np.ndarray:
+def _plain_parts(image: Hdu, length: int) -> np.ndarray:
     bits = int(image.get("BITPIX"))
     dtype = "u1" if bits == 8 else f">{'i' if bits > 0 else 'f'}{abs(bits) // 8}"
     return np.frombuffer(image.data, dtype, math.prod(image.shape())).reshape(-1, length)
 
 
-def _unpacked(image: Hdu, length: int) -> Iterator[np.ndarray]:
+def _decompressed_parts(image: Hdu, length: int) -> Iterator[np.ndarray]:
     shape = image_shape(image)
     claimed = math.prod(shape) * abs(image.real("ZBITPIX") or 64) / 8
-    if claimed > _BEST_COMPRESSION * image.size:
+    if claimed > _MAX_COMPRESSION_RATIO * image.size:
         raise ValueError(
             f"it is damaged: HDU {image} claims an image of shape {shape}, which its "
             f"{image.size} bytes cannot hold."
         )
     primary = fits.PrimaryHDU().header.tostring().encode()
-    stream = io.BytesIO(primary + image.text + image.data + bytes(-len(image.data) % BLOCK))
-    # Whole rows, unless the image is a single one.
+    stream = io.BytesIO(primary + image.text + image.data + bytes(-len(image.data) % BLOCK_BYTES))
+    # A step counts rows, or values if the image is one-dimensional.
     step = max(1, length // math.prod(shape[1:]))
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,11 +1,11 @@
-"""A scientist's own table of latitude, longitude and values."""
+"""Reading a user's table of latitudes, longitudes and values."""
 
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from deepsphere_tf._support import StrPath, one_of
+from deepsphere_tf._support import SPREADSHEET_ERROR, StrPath
 from deepsphere_tf.io import _archives
 from deepsphere_tf.io._tables import _text
 from deepsphere_tf.io._tables._totals import without_totals
@@ -18,38 +18,51 @@ _ALIASES = {
     for unit in ("", "deg", "degrees", "n", "e")
     if unit != {"lat": "e", "lon": "n"}[short]
 }
-_PERHAPS_GAPS = [
+_COMMON_FILL_VALUES = [
     *(-99999, -999.9, -999, -99.99, 999.9, 9999, 9999.9, 99999),
-    *(-32768, -32767),  # The fills of 16-bit integers.
-    *(-1e20, -9.99e8, 1e20),  # The fills of climate models.
+    *(-32768, -32767),  # Used with 16-bit integers.
+    *(-1e20, -9.99e8, 1e20),  # Used by climate models.
 ]
 
 
 def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np.ndarray, Points]:
-    """Read a CSV file with one row a point, and columns `lat` and `lon` in degrees.
+    """Read a CSV file with one row per point, and columns `lat` and `lon` in degrees.
 
-    A warning names whatever is left out, such as a row of totals or a column without a name.
+    A warning lists anything that is left out, such as a row of totals or an unnamed column.
 
     Args:
-        path: The table, as any spreadsheet saves it.
-        columns: The columns that become channels. By default all others, which must then be
-            numbers.
+        path: The file. Its delimiter, encoding and decimal mark are detected.
+        columns: The columns that become channels. By default, all but `lat` and `lon`, which
+            must then all be numeric.
 
     Returns:
-        The values, `(points, channels)` with NaN for empty cells and -9999, and their sampling.
+        The float32 values of shape `(points, channels)`, in the file's units, and their `Points`
+        sampling. Empty cells and -9999 become NaN.
+
+    Examples:
+        >>> with open("rain.csv", "w") as file:
+        ...     print("Latitude;Longitude;Rain", file=file)
+        ...     print("47,37;8,54;1,5", file=file)
+        ...     print("-12,05;77,04;-9999", file=file)
+        >>> values, points = ds.io.read_points("rain.csv")
+        >>> values.tolist()
+        [[1.5], [nan]]
+        >>> points.lat.round(2).tolist()
+        [47.37, -12.05]
     """
     notices: list[str] = []
     table = _text.read_table(
         _archives.single(path), ["lat", "lon"], _ALIASES, notices.append, columns is None
     )
-    others = [name for name in table.cells if name not in ("lat", "lon")]
+    value_columns = [name for name in table.cells if name not in ("lat", "lon")]
     if columns is not None:
-        others = [
-            one_of(f"a column of {path}", _text.column_name(name), others) for name in columns
-        ]
-    table, lat, lon = _placed(table, path, others)
+        value_columns = [table.column_for(name, value_columns) for name in columns]
+    table, lat, lon = _point_rows(table, path, value_columns)
+    for name in value_columns:
+        if (broken := table.matches(name, rf"(?!#n/a$)(?:{SPREADSHEET_ERROR})")).any():
+            raise table.error(name, broken, "expected a number. Fix its formula, or empty the cell")
     try:
-        values = [channel(table, name) for name in others]
+        values = [channel(table, name) for name in value_columns]
     except ValueError as error:
         if columns is not None:
             raise
@@ -60,27 +73,36 @@ def read_points(path: StrPath, columns: Sequence[str] | None = None) -> tuple[np
 
 
 def read_places(path: StrPath) -> tuple[_text.Table, np.ndarray, np.ndarray]:
-    """A table with positions, and their latitudes and longitudes. `ra` and `dec` also do."""
-    member, names = _archives.single(path), _ALIASES | _text.TIME_ALIASES
+    """Return a table of points, and their latitudes and longitudes in degrees.
+
+    A table without `lat` and `lon` may have `dec` and `ra` instead.
+    """
+    member, aliases = _archives.single(path), _ALIASES | _text.TIME_ALIASES
     try:
-        table = _text.read_table(member, ["lat", "lon"], names, every_column=False)
+        table = _text.read_table(member, ["lat", "lon"], aliases, every_column=False)
     except _text.NotATableError:
-        names = names | {"dec": "lat", "ra": "lon"}
-        table = _text.read_table(member, ["lat", "lon"], names, every_column=False)
-    return _placed(table, path, [])
+        aliases = aliases | {"dec": "lat", "ra": "lon"}
+        table = _text.read_table(member, ["lat", "lon"], aliases, every_column=False)
+    return _point_rows(table, path, [])
 
 
-def _placed(
-    table: _text.Table, path: StrPath, numeric: Sequence[str]
+def column_role(heading: str) -> str | None:
+    """Return "lat", "lon" or "time" if `read_places` reads the heading as that, or else None."""
+    name = _text.column_name(heading)
+    return (_ALIASES | _text.TIME_ALIASES | {"time": "time"}).get(name)
+
+
+def _point_rows(
+    table: _text.Table, path: StrPath, numeric_columns: Sequence[str]
 ) -> tuple[_text.Table, np.ndarray, np.ndarray]:
-    """The rows that are points, and their positions."""
-    table = without_totals(table.without_comments("lat", "lon", *numeric))
+    """Return the table without comments and totals, and its latitudes and longitudes."""
+    table = without_totals(table.without_comments("lat", "lon", *numeric_columns))
     if table.cells.empty:
-        raise ValueError(f"{path}: expected points. Found only comments and totals.")
-    return table, _degrees(table, "lat", 90), _degrees(table, "lon", 360)
+        raise ValueError(f"{path}: the table has no points, only comments and totals.")
+    return table, _read_degrees(table, "lat", 90), _read_degrees(table, "lon", 360)
 
 
-def _degrees(table: _text.Table, column: str, bound: int) -> np.ndarray:
+def _read_degrees(table: _text.Table, column: str, bound: int) -> np.ndarray:
     degrees = table.numbers(column, thousands=False)
     if (empty := np.isnan(degrees)).any():
         raise table.error(column, empty, "expected a position in every row")
@@ -91,12 +113,15 @@ def _degrees(table: _text.Table, column: str, bound: int) -> np.ndarray:
 
 
 def channel(table: _text.Table, column: str) -> np.ndarray:
-    """A column of numbers that fit float32."""
+    """Return a column as numbers, `(rows,)`. Raise if one does not fit float32."""
     values = table.numbers(column)
     if (huge := abs(values) > np.finfo(np.float32).max).any():
         raise table.error(column, huge, "expected a number that fits float32. Use a larger unit")
-    # Among like numbers it is a measurement, but as the extreme it may stand for a gap.
+    # A value such as -999 may be a measurement. It is suspect only as the minimum or maximum.
     extreme = (values == np.fmin.reduce(values)) | (values == np.fmax.reduce(values))
-    kept = f"{column} has a number that often marks a gap, and was kept. If it does, empty the cell"
-    table.note(extreme & np.isin(values, _PERHAPS_GAPS), kept)
+    table.note(
+        extreme & np.isin(values, _COMMON_FILL_VALUES),
+        f"{column} has a number that often marks a gap, such as -999. It was kept as data. If the "
+        "value is missing, empty the cell",
+    )
     return values

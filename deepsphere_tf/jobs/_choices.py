@@ -1,0 +1,98 @@
+"""The settings that a job chooses for its data, and what it tells the user of that data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from deepsphere_tf.io import maps
+from deepsphere_tf.jobs._scoring import JobData
+from deepsphere_tf.jobs._spec import DataSpec
+from deepsphere_tf.samplings import Healpix
+
+_WIDTHS = (16, 32, 64, 64, 64)
+_UNET_LEVELS = 3
+_MIN_COARSEST_PIXELS = 40
+_MIN_EPOCHS, _MAX_EPOCHS = 30, 100
+_MIN_STEPS = 600
+_PIXEL_BUDGET = 4e8  # Caps epochs * examples * pixels. At least one epoch runs.
+_LONG_RECORD = 2000  # Examples.
+
+
+def training_choices(
+    data: JobData, given: Mapping[str, Any], devices: int, pixels_per_batch: int
+) -> dict[str, Any]:
+    """Return the batch size, the epochs and the learning rate."""
+    count, pixels = data.training_size, data.spec.sampling.size
+    batch = min(32, max(2, pixels_per_batch // pixels), max(2, count // 4), count)
+    batch = given.get("batch_size", devices * max(1, batch // devices))
+    epochs = min(_MAX_EPOCHS, max(_MIN_EPOCHS, _MIN_STEPS * batch // count))
+    return {
+        "batch_size": batch,
+        "epochs": min(epochs, math.ceil(_PIXEL_BUDGET / (count * pixels))),
+        "learning_rate": 3e-3 if data.options.from_ else 1e-2,
+    }
+
+
+def network_choices(data: JobData) -> dict[str, Any]:
+    """Return the architecture of our own network, and what any network is told of positions."""
+    spec, kind = data.spec, data.spec.inputs.kind
+    if spec.target.per_pixel:
+        # In a short record, a network that knows the longitude learns the weather by heart.
+        is_short = kind == "grid" and data.training_size < _LONG_RECORD
+        levels, positions = _UNET_LEVELS, "latitude" if is_short else "both"
+    else:
+        levels, positions = len(_WIDTHS), "none" if kind == "mesh" else "both"
+    if data.options.backbone:
+        return {"positions": positions}
+    return {
+        "filters": _WIDTHS[: min(levels, _max_levels(spec))],
+        "directions": "compass" if kind in ("grid", "points", "panorama") else "relative",
+        "positions": positions,
+    }
+
+
+def data_choices(spec: DataSpec) -> dict[str, Any]:
+    """Return what the builder chose, as the settings that would change it."""
+    layout = spec.inputs
+    chosen = {
+        "inputs": layout.names,
+        "spins": any(layout.spins) and layout.spins,
+        "nside": isinstance(spec.sampling, Healpix) and spec.sampling.nside,
+        "ordering": layout.ordering,
+        "gap": spec.splitting.gap,
+        "views": layout.kind == "mesh" and spec.preparation.views,
+    }
+    return {f"data.{name}": value for name, value in chosen.items() if value}
+
+
+def data_in_words(data: JobData) -> list[str]:
+    """Return lines that say how the examples were divided, and which channels the model reads."""
+    spec, layout = data.spec, data.spec.inputs
+    gap = f", with a gap of {spec.splitting.gap}" if spec.splitting.gap else ""
+    history = f", in {layout.history} maps {layout.spacing} apart" if layout.history > 1 else ""
+    lines = [
+        f"Divided {spec.splitting.method}{gap}.",
+        f"The model reads, on {spec.sampling}{history}:",
+    ]
+    if 0 < spec.splitting.reach < spec.splitting.memory:
+        lines.insert(1, "The targets stay correlated for longer, so scores may be too optimistic.")
+    for channel in layout.channels:
+        remark = spec.target.remark_on(channel, data)
+        lines.append(f"  {channel_in_words(channel)}{remark and ', ' + remark}")
+    return lines
+
+
+def channel_in_words(channel: maps.Channel) -> str:
+    """Return a channel's name, level, unit and spin."""
+    level = f" at {channel.vertical}" if channel.vertical else ""
+    unit = f"in {channel.unit}" if channel.unit else "no unit"
+    return f"{channel.name}{level}: {unit}, spin {channel.spin}"
+
+
+def _max_levels(spec: DataSpec) -> int:
+    levels = 1 + max(0, int(math.log(spec.sampling.size / _MIN_COARSEST_PIXELS, 4)))
+    if isinstance(spec.sampling, Healpix):
+        return min(levels, spec.sampling.nside.bit_length() - 1)
+    return levels

@@ -1,0 +1,164 @@
+"""A user's files on their way to becoming examples, as a target sees them."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+import msgspec
+
+from deepsphere_tf.io import maps, text
+from deepsphere_tf.jobs._options import DataOptions
+from deepsphere_tf.jobs._spec import EarlierModel
+
+_ITEMS = "items.msgpack"
+
+
+@dataclasses.dataclass(frozen=True)
+class Item:
+    """One example before it is read: at first a file, and after the survey one step of a file.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> item = ds.jobs.Item((Path("maps/era5.nc"),), "era5.nc", time="2026-01-01T06:00:00")
+        >>> item.id
+        'era5.nc:2026-01-01T06:00:00'
+    """
+
+    paths: tuple[Path, ...]
+    """Its file, or several that hold different variables."""
+    name: str
+    """The first file's path within the source."""
+    split: str | None = None
+    group: str | None = None
+    time: str | None = None
+    """The time of its step, as in 2026-02-01T06:00:00."""
+    date: str | None = None
+    """The time by which it is split: `time`, or else one that its header or its name gives."""
+    step: int = 0
+    digest: str = ""
+    """The digest of a file with one map. It gives the files a random order that renaming keeps."""
+    label: str | None = None
+    """Its class, whose number is then the first of `numbers`. Each is spread over all splits."""
+    numbers: tuple[float, ...] = ()
+    """Numbers that its target is made from."""
+    target_file: Path | None = None
+    """The file with its target, if that is not its own."""
+    earlier: tuple[Item, ...] = ()
+    """The steps before it that the model also sees, the latest first."""
+    later: tuple[Item, ...] = ()
+    """The steps after it that hold its target, the latest first."""
+
+    @property
+    def id(self) -> str:
+        """The `id` of the examples that are made of it."""
+        return escaped(f"{self.name}:{self.time or self.step}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Listing:
+    """The files of a source, before any is opened. `Target.from_listing` gets it.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> item = ds.jobs.Item((Path("maps/cold/1.fits"),), "cold/1.fits")
+        >>> listing = ds.jobs.Listing(Path("maps"), [item])
+        >>> listing.table is None, [item.name for item in listing.items]
+        (True, ['cold/1.fits'])
+    """
+
+    source: Path
+    items: list[Item]
+    table: text.Table | None = None
+    """The source's labels.csv, with a row for each item, if it has one."""
+    columns: tuple[str, ...] = ()
+    """The table's columns other than file, split, group and time."""
+    other_tables: tuple[Path, ...] = ()
+    """Tables that are no examples, and so may hold targets."""
+    earlier_model: EarlierModel | None = None
+
+    @property
+    def checks_options(self) -> bool:
+        """Whether to refuse settings without effect. A model that is scored brings its own."""
+        return self.earlier_model is None or self.earlier_model.is_fine_tuned
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """What is known of a user's files once each has been opened.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> Path("maps/labels").mkdir(parents=True)
+        >>> ds.jobs.Source.find(Path("maps"), "labels").name
+        'labels'
+    """
+
+    listing: Listing
+    items: list[Item]
+    """One for each step of each file."""
+    channels: Mapping[str, maps.Channel]
+    """The first file's variables, by their names."""
+    label: str
+    """The first file's name, for messages."""
+    calendar: str
+    options: DataOptions
+
+    @property
+    def earlier_model(self) -> EarlierModel | None:
+        """The model that the data must suit, if there is one."""
+        return self.listing.earlier_model
+
+    @staticmethod
+    def find(source: Path, name: object) -> Path | None:
+        """Return the file or the folder that a setting names, within the source or beside it."""
+        if not (name and isinstance(name, str)):
+            return None
+        places = [source / name]
+        # A bare word may be a variable, whatever lies around the source.
+        places += [source.parent / name, Path(name)] if {*name} & {*"./"} else []
+        return next((place.resolve() for place in places if place.exists()), None)
+
+
+def escaped(name: str) -> str:
+    """Return a name as it stands in an example's `id`, which is ASCII."""
+    return ascii(name)[1:-1]
+
+
+def write_items(folder: Path, items: Iterable[Item]) -> None:
+    """Store beside prepared data which files and steps each example was made of."""
+    encoded = msgspec.msgpack.encode(
+        [_with_texts(item, escaped) for item in items], enc_hook=os.fsencode
+    )
+    (folder / _ITEMS).write_bytes(encoded)
+
+
+def read_items(folder: Path) -> dict[str, Item] | None:
+    """Return the items of prepared data by their ids. Version 0.1.0 did not store them."""
+    if not (folder / _ITEMS).exists():
+        return None
+    data = (folder / _ITEMS).read_bytes()
+    items = msgspec.msgpack.decode(data, type=list[Item], dec_hook=_path)
+    items = [_with_texts(item, _unescaped) for item in items]
+    return {item.id: item for item in items}
+
+
+def _with_texts(item: Item, change: Callable[[str], str]) -> Item:
+    """Change the texts that may hold a file's name, which need not be UTF-8."""
+    return dataclasses.replace(
+        item,
+        name=change(item.name),
+        label=item.label and change(item.label),
+        earlier=tuple(_with_texts(other, change) for other in item.earlier),
+        later=tuple(_with_texts(other, change) for other in item.later),
+    )
+
+
+def _unescaped(name: str) -> str:
+    return name.encode().decode("unicode_escape")
+
+
+def _path(_: type, name: bytes) -> Path:
+    return Path(os.fsdecode(name))

@@ -1,0 +1,86 @@
+"""For a forecast: the steps before each, and those a lead later."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from deepsphere_tf.io import maps
+from deepsphere_tf.jobs._items import Item
+
+# Several runs of a model may have the same times. Each is then followed within its file or folder.
+_SERIES: list[Callable[[Item], Any]] = [
+    lambda item: item.paths,
+    lambda item: item.paths[0].parent,
+    lambda item: None,
+]
+
+
+def usual_step(items: list[Item], calendar: str) -> maps.Lead:
+    """Return the usual time between the items, which must all have one."""
+    if undated := [item for item in items if not item.time]:
+        raise ValueError(
+            f"{undated[0].paths[0]}: expected dates to forecast from: a time coordinate such as "
+            "'hours since 2026-01-01', a column time, or labels.csv with the columns file and time."
+        )
+    times = sorted({str(item.time) for item in items})
+    if len(times) < 2:
+        raise ValueError(f"{items[0].paths[0]}: expected a series. Received only {times[0]}.")
+    return maps.Lead.between(times, calendar)
+
+
+def paired(items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layout) -> list[Item]:
+    """Return the items that have a map a lead later, with their `earlier` and `later` maps.
+
+    Nothing is taken from across a gap in the times, or from another split. Only the history of a
+    test example may reach into the times before its split, as it does in `predict`.
+    """
+    step = maps.Lead.parse(layout.spacing)
+    before = {m: n for n, m in _links(items, calendar, step, step).items()}
+    as_one = [dataclasses.replace(item, split=None) for item in items]
+    in_series = {m: n for n, m in _links(as_one, calendar, step, step).items()}
+    after = _links(items, calendar, lead, step)
+
+    def chain(n: int, length: int, links: dict[int, int]) -> tuple[Item, ...]:
+        return (
+            items[n],
+            *(chain(links[n], length - 1, links) if length > 1 and n in links else ()),
+        )
+
+    def history(n: int) -> tuple[Item, ...]:
+        return chain(n, layout.history, in_series if items[n].split == "test" else before)[1:]
+
+    unknown = layout.new_maps(lead)
+    pairs = [
+        dataclasses.replace(items[n], earlier=history(n), later=chain(m, unknown, before))
+        for n, m in after.items()
+    ]
+    if lacking := {item.split for item in items if item.split} - {item.split for item in pairs}:
+        times = [str(item.time) for item in items]
+        raise ValueError(
+            f"{items[0].paths[0]}: the {min(lacking)} split has no two steps that are {lead} "
+            f"apart. The steps are {usual_step(items, calendar)} apart, from {min(times)} to "
+            f"{max(times)}. Change data.lead, data.validation or data.test."
+        )
+    return pairs
+
+
+def _links(items: list[Item], calendar: str, lead: maps.Lead, step: maps.Lead) -> dict[int, int]:
+    """Map the index of each item to that of the item a lead later."""
+    later = lead.links({str(item.time) for item in items}, calendar, step)
+    at = collections.defaultdict(list)
+    for n, item in enumerate(items):
+        at[item.split, item.group, item.time].append(n)
+    links = {}
+    for (split, group, time), now in at.items():
+        then = at.get((split, group, later.get(str(time))), [])
+        for n in now:
+            for series in _SERIES:
+                starts = [m for m in now if series(items[m]) == series(items[n])]
+                ends = [m for m in then if series(items[m]) == series(items[n])]
+                if len(starts) == len(ends) == 1:
+                    links[n] = ends[0]
+                    break
+    return links

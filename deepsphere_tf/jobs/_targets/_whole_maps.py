@@ -1,0 +1,114 @@
+"""What `classify` and `regress` share: one prediction for a whole map."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from deepsphere_tf._support import unique_names
+from deepsphere_tf.io import maps
+from deepsphere_tf.jobs._baselines import leave_one_out_errors, low_moments, pooled_spectra
+from deepsphere_tf.jobs._items import Listing
+from deepsphere_tf.jobs._options import DataOptions
+from deepsphere_tf.jobs._prediction import InputFile
+from deepsphere_tf.jobs._scoring import JobData
+from deepsphere_tf.jobs._target import Method, Target
+from deepsphere_tf.tasks import WARNINGS, Rows
+
+PIXELS_PER_BATCH = 2**18
+_MIN_SKIES_FOR_DIRECTIONS = 2000  # With fewer, filters that see direction learn them by heart.
+_MAX_ERROR_WITH_POSITIONS = 0.85  # As a share of a linear model's error without them.
+
+
+class WholeMapTarget(Target, frozen=True):
+    """A target that comes from labels.csv or from the folders, and is predicted as a row."""
+
+    dtype = np.float64
+    targets: tuple[str, ...] = ()
+    """The columns of labels.csv that it comes from."""
+
+    def as_columns(self, targets: np.ndarray) -> np.ndarray:
+        """Return a batch's targets as columns that a linear model can fit."""
+        return targets
+
+    def row(self, outputs: np.ndarray) -> dict[str, Any]:
+        """Return the row for the model's output for one map."""
+        raise NotImplementedError
+
+    def choices(self, data: JobData, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Take a sky to be the same everywhere, unless the data shows otherwise."""
+        chosen: dict[str, Any] = {"data.target": self.targets} if self.targets else {}
+        if data.spec.inputs.kind == "sky" and not data.options.from_:
+            if "directions" in settings and data.training_size < _MIN_SKIES_FOR_DIRECTIONS:
+                chosen["directions"] = "none"
+            if not (data.options.positions or self._position_improves_baseline(data)):
+                chosen["positions"] = "none"
+        return chosen
+
+    def predict(self, file: InputFile) -> Rows:
+        """Return one row, or for a series one row a step, with its time and its warnings."""
+        steps, times, request, rows = file.maps.steps, file.maps.times, file.request, []
+        if request.plot:
+            raise ValueError("--plot is for models that predict for each pixel.")
+        for step in range(steps):
+            if np.isnan(inputs := file.read(step)).all():
+                continue
+            outputs = file.apply_model(inputs)
+            row, values = self.row(outputs), self.named_values(outputs[..., 0], file.layout.names)
+            if steps == 1:
+                request.check(file.path, inputs, values)
+                return row
+            (when,) = unique_names(["time" if times else "step"], taken=row)
+            doubts = list(request.doubts(inputs, values, steps).values())
+            rows.append({when: times[step] if times else step, **row, WARNINGS: doubts})
+        if not rows:
+            raise ValueError(f"{file.maps.label}: it has no value at any of the model's pixels.")
+        return rows
+
+    def _position_improves_baseline(self, data: JobData) -> bool:
+        sampling = data.spec.sampling
+        parts = [
+            (pooled_spectra(x, sampling), low_moments(x, sampling), self.as_columns(y))
+            for x, y in data.training_batches()
+        ]
+        spectra, moments, targets = map(np.concatenate, zip(*parts, strict=True))
+        without = leave_one_out_errors(spectra, targets)
+        with_positions = leave_one_out_errors(np.hstack([spectra, moments]), targets)
+        return bool(
+            np.any((with_positions < _MAX_ERROR_WITH_POSITIONS * without) & (without > 0.02))
+        )
+
+
+def spectral_baseline(data: JobData, fit: Callable[[np.ndarray, np.ndarray], Method]) -> Method:
+    """Fit a linear model to the training maps' spectra, and return it as a function of maps."""
+    sampling = data.spec.sampling
+    parts = [(pooled_spectra(x, sampling), y) for x, y in data.training_batches()]
+    linear = fit(*map(np.concatenate, zip(*parts, strict=True)))
+    return lambda inputs: linear(pooled_spectra(inputs, sampling))
+
+
+def collected(
+    methods: Mapping[str, Method], data: JobData, split: str
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return all targets of a split, and each method's outputs for it."""
+    targets, outputs = zip(
+        *((p.target, p.outputs) for p in data.predicted(methods, split)), strict=True
+    )
+    return np.array(targets), {name: np.array([one[name] for one in outputs]) for name in methods}
+
+
+def target_columns(listing: Listing, options: DataOptions) -> list[str]:
+    """Return the columns of labels.csv that `data.target` names, or none if it is not set."""
+    assert listing.table
+    return [listing.table.column_for(name, listing.columns) for name in maps.names(options.target)]
+
+
+def refuse_columns(listing: Listing, wanted: str) -> ValueError:
+    """Return the error for a labels.csv whose target columns cannot be told."""
+    assert listing.table
+    return ValueError(
+        f"{listing.table.label}: expected {wanted}. Received {', '.join(listing.table.top)}. "
+        "Choose with --set data.target=NAME."
+    )
