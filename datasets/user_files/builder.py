@@ -148,6 +148,8 @@ class UserFiles(Builder):
         items = with_dates_from_names(items)
         source = Source(listing, items, survey.channels, survey.label, survey.calendar, options)
         target, items = target.with_source(source)
+        if unused := [name for name in survey.unused if name not in target.other_inputs()]:
+            say(f"{survey.label}: left out {', '.join(unused)}, on another grid than the rest.")
         layout = target.input_layout(input_layout(survey, source, target, opener, ordering), source)
 
         reader = Reader(target, opener, layout)
@@ -179,7 +181,7 @@ class UserFiles(Builder):
     def _set_aside(self) -> list[Path]:
         """Return the files and folders that hold masks or targets, and so are no examples."""
         options = self.builder_config
-        names = [options.mask, options.target if self._target_type.lies_in_files else ""]
+        names = [options.mask, *self._target_type.named_files(options)]
         return [path for name in names if self.source and (path := Source.find(self.source, name))]
 
 

@@ -83,7 +83,10 @@ def _as_earlier(
 
 def _chosen_channels(survey: Survey, source: Source, target: Target) -> tuple[maps.Channel, ...]:
     """Return the channels that `data.inputs` names, or else all that hold data."""
-    withheld, named = target.withheld_channels(), maps.names(source.options.inputs)
+    withheld = target.withheld_channels()
+    named = [
+        name for name in maps.names(source.options.inputs) if name not in target.other_inputs()
+    ]
     names = list(
         dict.fromkeys(
             [*(named or _usual_inputs(survey, source, target)), *target.required_channels()]
@@ -100,7 +103,7 @@ def _chosen_channels(survey: Survey, source: Source, target: Target) -> tuple[ma
 
 def _usual_inputs(survey: Survey, source: Source, target: Target) -> list[str]:
     if of_grid := [name for name, channel in survey.channels.items() if channel.auxiliary]:
-        say(f"{survey.label}: left out {', '.join(of_grid)}, which describe the grid.")
+        say(f"{survey.label}: left out {', '.join(of_grid)}, which describe the grid or its steps.")
     unwanted = {*of_grid, *target.withheld_channels()}
     if source.earlier_model or not target.depends_on_size:
         unwanted.add(maps.SIZE)

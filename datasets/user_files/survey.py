@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from deepsphere_tf._support import digest, one_of, ordered_map, say, track, whole_number
+from deepsphere_tf._support import digest, one_of, ordered_map, track, whole_number
 from deepsphere_tf.datasets.user_files.agreement import merged_classes
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs import Item, Opener
@@ -93,8 +93,6 @@ def survey_files(items: list[Item], opener: Opener, nside: int) -> tuple[Survey,
     for paths, result in zip(files, track(results, "Surveying", len(files)), strict=True):
         whole, steps[paths] = whole | result[0] if whole else result[0], result[1]
     assert whole
-    if whole.unused:
-        say(f"{whole.label}: left out {', '.join(whole.unused)}, on another grid than the rest.")
     listed = collections.defaultdict(list)
     for item in items:
         listed[item.paths].append(item)

@@ -6,6 +6,7 @@ import itertools
 import os
 import re
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +71,11 @@ def withdraw_export(folder: Path) -> None:
 
 
 def finish(
-    folder: Path, served: keras.Model, description: dict[str, Any], metrics: dict[str, Any]
+    folder: Path,
+    served: keras.Model,
+    description: dict[str, Any],
+    metrics: dict[str, Any],
+    signatures: Mapping[str, keras.Model] | None = None,
 ) -> None:
     """Add the SavedModel, the scores and the checksums to a run whose model is saved."""
     if (folder / CHECKSUMS).exists():
@@ -81,7 +86,7 @@ def finish(
             write_checksums(folder, listed | {name: digest(folder / name) for name in added})
         return
     _withdraw_saved_model(folder)
-    _serving.export(served, folder / _STAGING, description).rename(folder / SAVED_MODEL)
+    _serving.export(served, folder / _STAGING, description, signatures).rename(folder / SAVED_MODEL)
     (folder / _STAGING).rmdir()
     write_json(folder / METRICS, metrics)
     files = [*(folder / SAVED_MODEL).rglob("*")]

@@ -7,7 +7,7 @@ import itertools
 import keyword
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +20,17 @@ from deepsphere_tf._serving._versions import METADATA, add_version
 from deepsphere_tf._support import StrPath, unique_names, write_json
 from deepsphere_tf.layers import find_sampling
 
+_DEFAULT = "serving_default"
 _WARM_UP_FILE = "assets.extra/tf_serving_warmup_requests"
 _INLINING_LOCK = threading.Lock()  # `run_functions_eagerly` is shared by all threads.
 
 
-def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None = None) -> Path:
+def export(
+    model: keras.Model,
+    folder: StrPath,
+    metadata: dict[str, Any] | None = None,
+    signatures: Mapping[str, keras.Model] | None = None,
+) -> Path:
     """Write the next version of a model for TF Serving: `folder/1`, then `folder/2`, and so on.
 
     The signature `serving_default` has named inputs and outputs and a free batch axis, and
@@ -35,6 +41,7 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
         folder: TF Serving's `model_base_path`.
         metadata: What clients need to know, such as units and class names. It goes into
             `assets.extra/metadata.json`, with the signature and the pixel order.
+        signatures: Further models to serve, by their signatures' names. They may share its layers.
 
     Returns:
         The version's folder.
@@ -53,6 +60,32 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
         >>> round(float(serve(maps=maps)["outputs"][0, 0]), 3)
         5.5
     """
+    if _DEFAULT in (signatures or {}):
+        raise ValueError(f"{_DEFAULT} is the signature of `model`. Give the other one a new name.")
+    archive, inputs = keras.export.ExportArchive(), _input_specs(model)[0]
+    with _sparse.exporting() as traced:
+        default = _add_signature(archive, _DEFAULT, model)
+        further = {name: _add_signature(archive, name, m) for name, m in (signatures or {}).items()}
+        for part in itertools.chain.from_iterable(traced.stored.values()):
+            archive.track(part)
+
+        def write(staging: Path) -> None:
+            archive.write_out(str(staging), verbose=False)
+            sampling = find_sampling(model)
+            description = {
+                **(metadata or {}),
+                **default,
+                **({"signatures": further} if further else {}),
+                "sampling": sampling and sampling.pixel_order(),
+            }
+            write_json(staging / METADATA, description, indent=None)
+            _write_warm_up(staging / _WARM_UP_FILE, inputs, sampling.size if sampling else 1)
+
+        return add_version(Path(folder), write)
+
+
+def _add_signature(archive: Any, name: str, model: keras.Model) -> dict[str, Any]:
+    """Trace a model into the archive, and return the description of its inputs and outputs."""
     inputs, structure = _input_specs(model)
     served = fused(model)
 
@@ -70,32 +103,15 @@ def export(model: keras.Model, folder: StrPath, metadata: dict[str, Any] | None 
             lambda: predict(tensors),
         )
 
-    archive = keras.export.ExportArchive()
     archive.track(served)
-    with _sparse.exporting() as traced:
-        with _inlining():
-            signature = tf.function(serve, autograph=False).get_concrete_function(**inputs)
-        # Saving traces the endpoint again and keeps both traces. With this wrapper they share one
-        # body.
-        endpoint = tf.function(lambda **named: signature(**named), autograph=False)
-        endpoint.get_concrete_function(**inputs)
-        archive.add_endpoint("serving_default", endpoint)
-        for part in itertools.chain.from_iterable(traced.stored.values()):
-            archive.track(part)
-
-        def write(staging: Path) -> None:
-            archive.write_out(str(staging), verbose=False)
-            sampling = find_sampling(model)
-            description = {
-                **(metadata or {}),
-                "inputs": _describe_tensors(inputs),
-                "outputs": _describe_tensors(signature.structured_outputs),
-                "sampling": sampling and sampling.pixel_order(),
-            }
-            write_json(staging / METADATA, description, indent=None)
-            _write_warm_up(staging / _WARM_UP_FILE, inputs, sampling.size if sampling else 1)
-
-        return add_version(Path(folder), write)
+    with _inlining():
+        signature = tf.function(serve, autograph=False).get_concrete_function(**inputs)
+    # Saving traces the endpoint again and keeps both traces. With this wrapper they share one body.
+    endpoint = tf.function(lambda **named: signature(**named), autograph=False)
+    endpoint.get_concrete_function(**inputs)
+    archive.add_endpoint(name, endpoint)
+    outputs = signature.structured_outputs
+    return {"inputs": _describe_tensors(inputs), "outputs": _describe_tensors(outputs)}
 
 
 @contextlib.contextmanager
@@ -242,7 +258,7 @@ def _write_warm_up(path: Path, inputs: dict[str, tf.TensorSpec], pixels: int) ->
 
     log = prediction_log_pb2.PredictionLog()
     request = log.predict_log.request
-    request.model_spec.signature_name = "serving_default"
+    request.model_spec.signature_name = _DEFAULT
     for name, spec in inputs.items():
         # A single value is broadcast to the shape, which keeps the file small.
         zero = "" if spec.dtype == tf.string else spec.dtype.as_numpy_dtype(0)

@@ -32,10 +32,10 @@ from deepsphere_tf.jobs._statistics import input_statistics as input_statistics
 from deepsphere_tf.jobs._target import Method as Method
 from deepsphere_tf.jobs._target import Target
 from deepsphere_tf.jobs._targets._classes import Classify
-from deepsphere_tf.jobs._targets._future_fields import Forecast
-from deepsphere_tf.jobs._targets._numbers import Regress
+from deepsphere_tf.jobs._targets._forecast import Forecast
 from deepsphere_tf.jobs._targets._pixel_classes import PixelClasses as PixelClasses
 from deepsphere_tf.jobs._targets._pixel_classes import Segment
+from deepsphere_tf.jobs._targets._regress import Regress
 
 __all__ = [
     "Channel",

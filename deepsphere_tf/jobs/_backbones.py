@@ -85,7 +85,10 @@ class _GraphFeatures(Features):
     def per_pixel(self, outputs: int, spins: tuple[int, ...] = (), residual: bool = False) -> Any:
         x, architecture = self.standardised, self._architecture()
         architecture |= {"output_spins": spins} if spins else {}
-        return networks.unet(self.sampling, x.shape[2], outputs, **architecture)(x)
+        unet = networks.unet(self.sampling, x.shape[2], outputs, **architecture)
+        for layer in _last_convolutions(unet.output) if residual else ():
+            layer.set_weights([0 * weight for weight in layer.get_weights()])
+        return unet(x)
 
     def _architecture(self) -> dict[str, Any]:
         names = "filters", "order", "directions", "residual", "norm"
@@ -142,12 +145,24 @@ def features_of(
     inputs: Any, spec: DataSpec, options: JobOptions, backbone: Backbone | None
 ) -> Features:
     """Standardise the inputs, and pass them to a user's backbone or else to our network."""
-    x = _standardised(inputs, spec, options.positions)
+    x = with_positions(_standardised(inputs, spec), spec, options.positions)
+    spins = spec.inputs.spins * spec.inputs.history
+    return features_from(inputs, x, spins, spec.sampling, options, backbone)
+
+
+def features_from(
+    inputs: Any,
+    standardised: Any,
+    spins: tuple[int, ...],
+    pixels: Sampling,
+    options: JobOptions,
+    backbone: Backbone | None,
+) -> Features:
+    """Pass maps to a backbone or to our network. Channels beyond the `spins` are scalars."""
     if backbone is None:
-        spins = spec.inputs.spins * spec.inputs.history
-        spins += (0,) * (x.shape[2] - len(spins))
-        return _GraphFeatures(inputs, spec.sampling, x, spins, options)
-    result = backbone(x, spec.sampling)
+        spins += (0,) * (standardised.shape[2] - len(spins))
+        return _GraphFeatures(inputs, pixels, standardised, spins, options)
+    result = backbone(standardised, pixels)
     if not (isinstance(result, tuple | list) and len(result) == 2 and _is_tensor(result[0])):
         raise ValueError(
             f"The backbone {options.backbone} must return (features, their sampling), where the "
@@ -155,14 +170,14 @@ def features_of(
         )
     values, sampling = result
     if len(values.shape) == 2:
-        return Features.of(inputs, spec.sampling, values, None)
+        return Features.of(inputs, pixels, values, None)
     if not isinstance(sampling, Sampling) or values.shape[1:-1] != (sampling.size,):
         raise ValueError(
             f"The backbone {options.backbone} returned features of shape {values.shape} with the "
             f"sampling {sampling!r}. They must be (batch, pixels, channels) on that sampling's "
             "pixels. After a pooling layer, return sampling.coarsen()."
         )
-    return Features.of(inputs, spec.sampling, values, sampling)
+    return Features.of(inputs, pixels, values, sampling)
 
 
 def imported_backbone(name: str) -> Backbone:
@@ -186,16 +201,29 @@ def imported_backbone(name: str) -> Backbone:
     return function
 
 
+def _last_convolutions(output: Any) -> list[keras.Layer]:
+    """Return the layers with weights that a tensor comes from, through any that have none."""
+    operation = output._keras_history.operation  # noqa: SLF001
+    if getattr(operation, "trainable_weights", None):
+        return [operation]
+    return [layer for x in keras.tree.flatten(operation.input) for layer in _last_convolutions(x)]
+
+
 def _is_tensor(value: object) -> bool:
     return isinstance(value, keras.KerasTensor)
 
 
-def _standardised(inputs: Any, spec: DataSpec, positions: str) -> Any:
-    """Return the scaled channels, and then the marks of gaps and of each pixel's place."""
+def _standardised(inputs: Any, spec: DataSpec) -> Any:
+    """Return the scaled channels, and then the marks of gaps."""
     sampling, statistics, history = spec.sampling, spec.statistics, spec.inputs.history
     mean, std = np.tile(statistics.mean, history), np.tile(statistics.std, history)
     x = layers.Standardize(sampling, mean, std, statistics.gaps or history > 1)(inputs)
-    x = _with_trends(x, spec) if history > 1 else x
+    return _with_trends(x, spec) if history > 1 else x
+
+
+def with_positions(x: Any, spec: DataSpec, positions: str) -> Any:
+    """Append what the network is told of each pixel's place."""
+    sampling = spec.sampling
     coordinates = sampling.xyz[:, _POSITION_AXES[positions]]
     centred = coordinates - coordinates.mean(axis=0)
     constants = centred / np.maximum(centred.std(axis=0), 1e-9)

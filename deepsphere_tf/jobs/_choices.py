@@ -81,7 +81,7 @@ def data_in_words(data: JobData) -> list[str]:
     for channel in layout.channels:
         remark = spec.target.remark_on(channel, data)
         lines.append(f"  {channel_in_words(channel)}{remark and ', ' + remark}")
-    return lines
+    return lines + [f"  {name}: constant" for name in spec.target.other_inputs()]
 
 
 def channel_in_words(channel: maps.Channel) -> str:

@@ -13,7 +13,7 @@ from deepsphere_tf._support import as_json, say
 from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.samplings import Healpix, Sampling
 
-_OUTPUT_KEYS = ("job", "classes", "parameters", "lead", "target")
+_OUTPUT_KEYS = ("job", "classes", "parameters", "lead", "forcings", "target")
 _UNNAMED_EVENTS = ["background", "event"]
 _say_once = functools.cache(say)  # A run builds its network twice.
 
@@ -53,11 +53,7 @@ def fine_tuned_model(
     model, metadata = _runs.load_model(folder / _runs.MODEL), _runs.metadata(folder)
     if isinstance(sampling, Healpix) and layers.input_sampling(model) != sampling:
         model = networks.transfer(model, sampling)
-    wanted = as_json(description)
-    if wanted.get("classes") == _UNNAMED_EVENTS and len(metadata.get("classes", ())) == 2:
-        wanted["classes"] = metadata["classes"]
-    changed = [key for key in _OUTPUT_KEYS if metadata.get(key) != wanted.get(key)]
-    if not changed:
+    if not (changed := changed_outputs(metadata, description)):
         return model
     _say_once(f"{name} gets a new last layer, for a change of {changed[0]}.")
     inputs = keras.Input(model.inputs[0].shape[1:], name="maps")
@@ -67,6 +63,14 @@ def fine_tuned_model(
         level = level.coarsen()
     features = Features.of(inputs, sampling, values, level if len(values.shape) == 3 else None)
     return keras.Model(inputs, head(features), name=title)
+
+
+def changed_outputs(metadata: Mapping[str, Any], description: Mapping[str, Any]) -> list[str]:
+    """Return in what a model's outputs differ from those that a description asks for."""
+    wanted = as_json(description)
+    if wanted.get("classes") == _UNNAMED_EVENTS and len(metadata.get("classes", ())) == 2:
+        wanted["classes"] = metadata["classes"]
+    return [key for key in _OUTPUT_KEYS if metadata.get(key) != wanted.get(key)]
 
 
 def _without_last_layer(model: keras.Model) -> keras.Model:

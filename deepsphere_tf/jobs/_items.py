@@ -50,6 +50,8 @@ class Item:
     """The steps before it that the model also sees, the latest first."""
     later: tuple[Item, ...] = ()
     """The steps after it that hold its target, the latest first."""
+    further: tuple[tuple[Item, ...], ...] = ()
+    """The same for each further lead that the model trains through."""
 
     @property
     def id(self) -> str:
@@ -153,6 +155,7 @@ def _with_texts(item: Item, change: Callable[[str], str]) -> Item:
         label=item.label and change(item.label),
         earlier=tuple(_with_texts(other, change) for other in item.earlier),
         later=tuple(_with_texts(other, change) for other in item.later),
+        further=tuple(tuple(_with_texts(i, change) for i in steps) for steps in item.further),
     )
 
 

@@ -95,7 +95,10 @@ class Job(Task):
         # A later command may be given in another folder.
         named = {key: str(recipe.data.get(key, "")) for key in ("target", "mask")}
         paths = {key: str(Path(name).resolve()) for key, name in named.items() if _is_path(name)}
-        super().__init__(dataclasses.replace(recipe, data=recipe.data | paths))
+        forcings = maps.names(recipe.data.get("forcings", ""))
+        resolved = [str(Path(name).resolve()) if _is_path(name) else name for name in forcings]
+        data = recipe.data | paths | ({} if resolved == forcings else {"forcings": resolved})
+        super().__init__(dataclasses.replace(recipe, data=data))
 
     @staticmethod
     def all() -> Mapping[str, type[Job]]:
@@ -178,9 +181,8 @@ class Job(Task):
     def network(self, data: Builder, backbone: Backbone | None = None) -> keras.Model:
         """Build the model. Only this imports a backbone that the settings name."""
         spec, options, title = self.spec(data), self.options, self.recipe.model
-        head = functools.partial(spec.target.head, spec=spec)
         if options.from_:
-            description = self.describe(data)
+            description, head = self.describe(data), functools.partial(spec.target.head, spec=spec)
             return _fine_tuning.fine_tuned_model(
                 options.from_, spec.sampling, description, head, title
             )
@@ -189,9 +191,16 @@ class Job(Task):
         # `train` has filled in these settings, but a caller outside a run may not have.
         usual = _choices.network_choices(self.data(data))
         unchosen = {name: value for name, value in usual.items() if not getattr(options, name)}
-        inputs = model_input(spec)
-        features = features_of(inputs, spec, dataclasses.replace(options, **unchosen), backbone)
-        return keras.Model(inputs, head(features), name=title)
+        return self.new_network(self.data(data), dataclasses.replace(options, **unchosen), backbone)
+
+    def new_network(
+        self, data: JobData, options: JobOptions, backbone: Backbone | None
+    ) -> keras.Model:
+        """Build a model that starts from no other, given options with all choices made."""
+        inputs = model_input(data.spec)
+        features = features_of(inputs, data.spec, options, backbone)
+        outputs = data.spec.target.head(features, data.spec)
+        return keras.Model(inputs, outputs, name=self.recipe.model)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         """Return an example's inputs and target as they are stored. `pairing` encodes them."""

@@ -52,8 +52,9 @@ class JobData:
         ((6, 48, 1), (6,))
     """
 
-    spec: DataSpec
-    task: Task
+    # Two are equal if their builder is one, so that what is fitted to it can be cached.
+    spec: DataSpec = dataclasses.field(compare=False)
+    task: Task = dataclasses.field(compare=False)
     builder: Builder
 
     @property
@@ -92,10 +93,10 @@ class JobData:
                 of_example = {method: batch[n] for method, batch in outputs.items()}
                 yield Predicted(items.get(name.decode()), inputs[n], targets[n], of_example)
 
-    @functools.cached_property
+    @property
     def items(self) -> dict[str, Item] | None:
         """Each example's files by its id, unless version 0.1.0 prepared the data."""
-        return read_items(Path(self.builder.data_dir))
+        return _items_of(self.builder)
 
     @property
     def place(self) -> str:
@@ -112,13 +113,18 @@ class JobData:
         )
 
 
+@functools.lru_cache(maxsize=1)
+def _items_of(builder: Builder) -> dict[str, Item] | None:
+    return read_items(Path(builder.data_dir))
+
+
 def at_points(values: np.ndarray, xyz: np.ndarray, sampling: Sampling) -> np.ndarray:
     """Give each direction the values `(pixels, n)` of the pixel that it lies in, or else NaN."""
-    pixels = _pixels_of(xyz, sampling)
+    pixels = pixels_of(xyz, sampling)
     return np.where(pixels[:, None] >= 0, values[pixels], np.nan)
 
 
-def _pixels_of(xyz: np.ndarray, sampling: Sampling) -> np.ndarray:
+def pixels_of(xyz: np.ndarray, sampling: Sampling) -> np.ndarray:
     pixels, is_placed = np.full(len(xyz), -1), np.isfinite(xyz).all(axis=1)
     pixels[is_placed] = sampling.nearest(xyz[is_placed])
     return pixels
@@ -131,6 +137,6 @@ def point_weights(file: maps.Maps, step: int, sampling: Sampling) -> np.ndarray:
     """
     if (areas := file.point_areas()) is not None:
         return areas
-    pixels = _pixels_of(file.point_directions(step), sampling)
+    pixels = pixels_of(file.point_directions(step), sampling)
     counts = np.bincount(pixels[pixels >= 0], minlength=sampling.size)
     return np.where(pixels >= 0, sampling.areas[pixels] / np.maximum(counts[pixels], 1), 0)

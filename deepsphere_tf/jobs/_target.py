@@ -68,6 +68,11 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
         special = "lead", "history", "radius", "background", "ignore"
         return [name for name in special if name not in cls.special_options]
 
+    @classmethod
+    def named_files(cls, options: DataOptions) -> list[str]:
+        """Return the settings' words that may name files which are no examples."""
+        return [options.target] if cls.lies_in_files and isinstance(options.target, str) else []
+
     # Preparing the data, in this order
 
     @classmethod
@@ -87,6 +92,10 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
 
     def required_channels(self) -> list[str]:
         """Return the names of channels that are inputs even if `data.inputs` leaves them out."""
+        return []
+
+    def other_inputs(self) -> list[str]:
+        """Return the names of constant fields that the model reads, but which are no channels."""
         return []
 
     def input_layout(self, layout: maps.Layout, source: Source) -> maps.Layout:

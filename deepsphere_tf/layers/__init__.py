@@ -1,5 +1,6 @@
 """Keras layers for maps of shape `(batch, pixels, channels)`."""
 
+from deepsphere_tf.layers import _series as series  # noqa: F401
 from deepsphere_tf.layers._attention import GraphAttention
 from deepsphere_tf.layers._averaging import Resample, Smoothing
 from deepsphere_tf.layers._base import SphericalLayer as SphericalLayer

@@ -23,7 +23,8 @@ class Estimates(keras.layers.Layer):
 
     Maps `(batch, features)` to `(batch, numbers, 2)`, whose last axis is (estimate, deviation), in
     the targets' units. The output is float64, so that targets may have any magnitude. Train it with
-    `ds.losses.EstimateError`, and then `calibrate` it.
+    `ds.losses.EstimateError`, and then `calibrate` it. An optional second argument `start`,
+    `(batch, numbers)`, is added to x A + a: the layer then corrects another method's estimate.
 
     Args:
         mean: The mean of each target over the training examples, `(numbers,)`.
@@ -51,9 +52,11 @@ class Estimates(keras.layers.Layer):
         self.kernel = self.add_weight((input_shape[-1], *shape), "zeros", name="kernel")
         self.bias = self.add_weight(shape, "zeros", name="bias")
 
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+    def call(self, inputs: tf.Tensor, start: tf.Tensor | None = None) -> tf.Tensor:
         linear = tf.cast(tf.einsum("bn,nmp->bmp", inputs, self.kernel) + self.bias, tf.float64)
         value, log_std = tf.unstack(linear, axis=2)
+        if start is not None:
+            value += tf.cast(start, tf.float64)
         mean, std = tf.constant(self.mean, tf.float64), tf.constant(self.std, tf.float64)
         return tf.stack([mean + std * value, std * tf.exp(log_std)], axis=2)
 
@@ -80,7 +83,7 @@ class Estimates(keras.layers.Layer):
             kernel[:, n, 1], bias[n, 1] = power * kernel[:, n, 1], power * bias[n, 1] + shift
         self.set_weights([kernel, bias])
 
-    def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
+    def compute_output_spec(self, inputs: Any, start: Any = None) -> keras.KerasTensor:
         return keras.KerasTensor((inputs.shape[0], len(self.mean), 2), "float64")
 
     def get_config(self) -> dict[str, Any]:

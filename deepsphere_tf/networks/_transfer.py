@@ -15,6 +15,7 @@ from deepsphere_tf.layers import (
     Standardize,
     input_sampling,
     model_nodes,
+    series,
 )
 from deepsphere_tf.networks._probing import pixel_axes_of_outputs
 from deepsphere_tf.samplings import Healpix, Sampling
@@ -57,6 +58,11 @@ def transfer(model: keras.Model, sampling: Healpix) -> keras.Model:
         raise ValueError(
             f"Expected a HEALPix model at the resolution of {sampling}. Received one for "
             f"{old}. Filters do not carry over to another resolution: resample the maps."
+        )
+    if any(isinstance(layer, series.Fitted) for layer in _leaf_layers(model)):
+        raise ValueError(
+            f"{model.name} holds the climate of its own pixels, and cannot move to others. Train "
+            "it on those, or with --set start=plain."
         )
     return _Transfer(old, sampling).copy_model(model)
 

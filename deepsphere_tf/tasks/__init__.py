@@ -24,6 +24,7 @@ from deepsphere_tf.tasks._mesh_builder import MeshConfig as MeshConfig
 from deepsphere_tf.tasks._mesh_views import Shape as Shape
 from deepsphere_tf.tasks._mesh_views import view_generator as view_generator
 from deepsphere_tf.tasks._pipeline import Pair as Pair
+from deepsphere_tf.tasks._pipeline import batched as batched
 from deepsphere_tf.tasks._pipeline import in_scoring_order as in_scoring_order
 from deepsphere_tf.tasks._predicting import predict
 from deepsphere_tf.tasks._predicting import print_predictions as print_predictions

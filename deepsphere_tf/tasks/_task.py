@@ -147,6 +147,10 @@ class Task(abc.ABC):
         """Return the model as it is trained and served, which may have more outputs."""
         return model
 
+    def further_signatures(self, model: keras.Model) -> Mapping[str, keras.Model]:
+        """Return other forms of the model to serve, by the names of their signatures."""
+        return {}
+
     def trainee(self, model: keras.Model) -> keras.Model:
         """Return the sub-model to train. Override this when `batches` yields fixed features."""
         return self.all_outputs(model)

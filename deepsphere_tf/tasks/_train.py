@@ -164,7 +164,8 @@ def _finish(
     if not is_complete and (profile := training_profile(task, model, data)):
         profile.write(folder)
     metrics = {**summary, **report.to_json()}
-    _runs.finish(folder, task.all_outputs(model), as_json(task.describe(data)), metrics)
+    served, description = task.all_outputs(model), as_json(task.describe(data))
+    _runs.finish(folder, served, description, metrics, task.further_signatures(model))
     card = model_card(task, data, report, summary["parameters"], summary["best_epoch"])
     write_text(folder / MODEL_CARD, card)
 

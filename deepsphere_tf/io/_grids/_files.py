@@ -115,6 +115,15 @@ class GridFile:
             raise ValueError(f"{self.label}: expected a variable on a grid. {reason}")
         return fields
 
+    def along(self, dim: str | None) -> list[xarray.DataArray]:
+        """Return each numeric variable that has this one dimension, and is no coordinate."""
+        fields = [
+            self.field(path)
+            for path, stored in self._variables.items()
+            if stored.dims == (dim,) and stored.dtype.kind in "fiub"
+        ]
+        return [f for f in fields if f.name != dim and not is_time(str(f.name), f)]
+
     def bounds(self, coords: Mapping[str, xarray.Variable]) -> dict[str, xarray.Variable]:
         """Return the variables that these coordinates name as the bounds of their cells."""
         names = [str(c.attrs["bounds"]) for c in coords.values() if "bounds" in c.attrs]

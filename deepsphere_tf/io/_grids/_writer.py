@@ -23,6 +23,8 @@ class Output:
     dtype: type
     attrs: dict[str, Any]
     dims: tuple[str, ...] = ()
+    deviation_of: str = ""
+    """The output whose standard deviation it is, if it is one."""
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from deepsphere_tf.io._maps._opening import (
 )
 from deepsphere_tf.io._maps._spins import with_spins
 from deepsphere_tf.io._maps._table import WORDS
-from deepsphere_tf.io._maps._times import Lead, common_calendar, seconds, steps_at
+from deepsphere_tf.io._maps._times import Lead, SeriesDates, common_calendar, seconds, steps_at
 from deepsphere_tf.io._maps._variables import variable_of
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Layout",
     "Lead",
     "Maps",
+    "SeriesDates",
     "common_calendar",
     "evident_ordering",
     "files_in",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -17,6 +18,13 @@ from deepsphere_tf.io._maps._channels import Channel, Layout, to_unit
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.io._maps._matching import check_distinct, found_in
 from deepsphere_tf.samplings import Sampling, frames
+
+# These tell how values are stored, or name other variables.
+_OF_STORAGE = (
+    r"_.*|GRIB_.*|scale_factor|add_offset|missing_value|.*valid_(min|max|range)|actual_range"
+    r"|flag_.*|.*precision|least_significant_digit|coordinates|grid_mapping|cell_measures"
+    r"|ancillary_variables|standard_name"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,6 +180,13 @@ class Maps(abc.ABC):
             values[missing] = np.vstack([values[~missing], values[missing][:1]])[nearest]
         channels = channels or [Channel("")] * values.shape[1]
         return self._regrid(values, channels, sampling, step, to_file=True)
+
+    def description(self, name: str) -> dict[str, Any]:
+        """Return the attributes of a channel that also hold for a prediction of it."""
+        channel = self.channels[name]
+        stated = {"units": channel.unit, "standard_name": channel.standard_name}
+        own = {k: v for k, v in self._attributes(name).items() if not re.fullmatch(_OF_STORAGE, k)}
+        return own | {key: text for key, text in stated.items() if text}
 
     def _attributes(self, name: str) -> Mapping[str, Any]:
         """Return a channel's CF attributes, if the format has any."""

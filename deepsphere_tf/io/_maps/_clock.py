@@ -7,18 +7,25 @@ import datetime
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from deepsphere_tf._support import optional_module
 from deepsphere_tf.io import _grids as grids
-from deepsphere_tf.io._maps._times import Lead, canonical_calendar
+from deepsphere_tf.io._maps._times import Lead, canonical_calendar, seconds
 from deepsphere_tf.io._tables import time_in_header
 
 # Those of ACDD, of NASA's products and of GHRSST. When the file was made is none of them.
 _START_ATTRIBUTES = ("time_coverage_start", "rangebeginningdate", "start_time", "start_date")
+_KEPT_ATTRIBUTES = ("units", "calendar", "calendar_type", "long_name", "axis")
+_SECONDS_IN = {
+    "d|days?": 86_400,
+    "h|hrs?|hours?": 3600,
+    "mins?|minutes?": 60,
+    "s|secs?|seconds?": 1,
+}
 _UNDECODABLE = (ValueError, TypeError, OverflowError, AttributeError)
 
 
@@ -77,6 +84,39 @@ def stated_start(steps: grids.Steps, attrs: Mapping[str, Any]) -> str | None:
     by_name = {name.lower(): value for name, value in attrs.items()}
     texts += [by_name[name] for name in _START_ATTRIBUTES if name in by_name]
     return next(filter(None, (time_in_header(str(text)) for text in texts)), None)
+
+
+def encoded_like(
+    coordinate: Any, times: Sequence[str], calendar: str, wanted: Sequence[Sequence[str]]
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Write rows of ISO times as numbers like those of a coordinate, which holds `times`.
+
+    Returns the numbers and their attributes. A time that the coordinate has keeps its very number.
+    Where its units are no count since a date, the numbers are seconds.
+    """
+    attrs = {k: v for k, v in coordinate.attrs.items() if k in _KEPT_ATTRIBUTES}
+    flat, unit = (
+        [time for row in wanted for time in row],
+        str(attrs.get("units")).split()[0].lower(),
+    )
+    offsets = seconds(flat, calendar, times[0])
+    lengths = [n for pattern, n in _SECONDS_IN.items() if re.fullmatch(pattern, unit)]
+    if unit.startswith("month"):
+        offsets, lengths = np.round(offsets / Lead(months=1).length), [1]
+    if not (lengths and " since " in attrs["units"] and coordinate.dtype.kind in "fiu"):
+        attrs |= {"units": f"seconds since {times[0]}", "calendar": calendar}
+        return seconds(flat, calendar, times[0]).astype(np.int64).reshape(len(wanted), -1), attrs
+    own = dict(zip(times, coordinate.values.ravel().tolist(), strict=True))
+    counts = (offsets / lengths[0]).tolist()
+    numbers = np.array(
+        [
+            own.get(time, own[times[0]] + (int(count) if count.is_integer() else count))
+            for time, count in zip(flat, counts, strict=True)
+        ]
+    )
+    if np.array_equal(numbers.astype(coordinate.dtype), numbers):
+        numbers = numbers.astype(coordinate.dtype)
+    return numbers.reshape(len(wanted), -1), attrs
 
 
 def _only_counts(name: str, coordinate: Any) -> bool:

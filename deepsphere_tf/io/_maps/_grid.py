@@ -17,10 +17,9 @@ from deepsphere_tf._support import optional_module, unique_names
 from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._channels import Channel
-from deepsphere_tf.io._maps._clock import stated_start, times_of
+from deepsphere_tf.io._maps._clock import encoded_like, stated_start, times_of
 from deepsphere_tf.io._maps._fields import channel_of, named_levels, variables_of
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.io._maps._times import seconds
 from deepsphere_tf.samplings import Sampling
 
 _BLOCK = 2**24  # How many values are read at once, since a compressed chunk may span many steps.
@@ -71,6 +70,14 @@ class GridMaps(OnGrid):
         self.steps, self._bounds = steps.count, files[0].bounds(self.grid.coords)
         self._time_name, self.times, self.calendar = times_of(steps, self.label)
         self.observed = None if self.times else stated_start(steps, files[0].attrs)
+        # A series without a place, such as an index, is a channel that is alike everywhere.
+        self._uniform = {
+            str(field.name): field
+            for file in reversed(files if self.times else ())
+            for field in file.along(steps.dim)
+            if field.name not in (*self.channels, *steps.coords)
+        }
+        self.channels |= {name: channel_of(f, f, True) for name, f in self._uniform.items()}
         self._block_steps = max(1, _BLOCK // (math.prod(self.grid.shape) * len(fields)))
         self._cached_block = functools.lru_cache(maxsize=2 * len(fields))(self._read_block)
 
@@ -84,7 +91,7 @@ class GridMaps(OnGrid):
     def write(self, path: Path, answers: Answers) -> None:
         outputs, channels_of, extras = {}, {}, dict(self._bounds)
         is_zarr = path.suffix.lower() == ".zarr"
-        variables = self._by_variable(list(answers.outputs))
+        variables = self._by_variable(answers.outputs)
         # One of the file's own variables goes back into its group, such as forecast/msl.
         names = unique_names(
             title if title in self._variables and not is_zarr else grids.variable_name(title)
@@ -112,20 +119,25 @@ class GridMaps(OnGrid):
             for step, prediction in enumerate(answers.values):
                 write(step, {name: stacked(prediction, name) for name in outputs})
 
-    def _by_variable(self, names: list[str]) -> list[tuple[str, list[str], Any]]:
+    def _by_variable(self, outputs: Mapping[str, grids.Output]) -> list[tuple[str, list[str], Any]]:
         """Return the name, the outputs and any axis of levels of each variable to write.
 
         A variable whose levels are all among the outputs is written with its own vertical axis.
         """
         stacked = []
+        deviations = {output.deviation_of: name for name, output in outputs.items()}
         for name, members in self._channels_of.items():
             field = self._variables[name]
             dims = [dim for dim in field.dims if dim not in self._series.fields[members[0]].dims]
             dims = [dim for dim in dims if field.sizes[dim] > 1]
-            if len(dims) == 1 and set(members) <= set(names):
+            if len(dims) == 1 and set(members) <= outputs.keys():
                 stacked.append((name, members, field[dims[0]].variable))
-                names = [other for other in names if other not in members]
-        return [*((name, [name], None) for name in names), *stacked]
+                if set(members) <= deviations.keys():
+                    stacked.append(
+                        (f"{name}_std", [deviations[m] for m in members], stacked[-1][2])
+                    )
+        taken = {member for _, members, _ in stacked for member in members}
+        return [*((name, [name], None) for name in outputs if name not in taken), *stacked]
 
     def _steps_of(self, answers: Answers) -> grids.Steps:
         """Return the time axis of the predictions. A forecast also states when it was issued."""
@@ -133,26 +145,31 @@ class GridMaps(OnGrid):
             is_same = list(answers.steps) == list(range(self.steps))
             return self._series.steps if is_same else grids.Steps("lead", len(answers.steps))
         xarray = optional_module("xarray", "climate")
-        dim = self._series.steps.dim or self._time_name
+        dim, own = self._series.steps.dim or self._time_name, self._series.steps.coords
         issued = [self.times[step] for step in answers.steps]
-        attrs = {"units": f"seconds since {issued[0]}", "calendar": self.calendar}
-        coords = {}
-        for name, standard_name, times in [
-            (self._time_name, "time", answers.times),
-            ("issued", "forecast_reference_time", issued),
-        ]:
-            values = seconds(times, self.calendar, issued[0]).astype(np.int64)
-            coords[name] = xarray.Variable(dim, values, {"standard_name": standard_name, **attrs})
+        (values, issues), attrs = encoded_like(
+            own[self._time_name], self.times, self.calendar, [answers.times, issued]
+        )
+        shared = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+        coords = {
+            self._time_name: xarray.Variable(dim, values, attrs | {"standard_name": "time"}),
+            "issued": xarray.Variable(
+                dim, issues, shared | {"standard_name": "forecast_reference_time"}
+            ),
+        }
         return grids.Steps(dim, len(issued), coords)
 
     def _values(self, channel: Channel, step: int) -> np.ndarray:
+        if channel.name in self._uniform:
+            value = grids.decoded(self._uniform[channel.name][step : step + 1])
+            return np.repeat(value, math.prod(self.grid.shape))
         block, index = divmod(
             0 if self._series.is_static(channel.name) else step, self._block_steps
         )
         return self._cached_block(channel.name, block)[index]
 
     def _attributes(self, name: str) -> Mapping[str, Any]:
-        return self._series.fields[name].attrs
+        return (self._uniform | self._series.fields)[name].attrs
 
     def _read_block(self, name: str, block: int) -> np.ndarray:
         start = block * self._block_steps

@@ -110,6 +110,52 @@ class Lead:
         return next(f"{self.seconds // n}{u}" for u, n in _SECONDS.items() if not self.seconds % n)
 
 
+class SeriesDates:
+    """Dates in the style of a series: its own where it has them, and else as it would go on."""
+
+    def __init__(self, times: Collection[str], calendar: str, step: Lead) -> None:
+        self._times, self._calendar, self._step = sorted(times, key=_parts), calendar, step
+        self._offsets = seconds(self._times, calendar)
+        self._by_month = {(_parts(time)[0], _parts(time)[1]): time for time in self._times}
+
+    def after(self, time: str, lead: Lead, count: int = 1) -> str:
+        """Return the series' date for `count` leads after a time."""
+        plain = lead.after(time, self._calendar, count)
+        if lead.months and self._step.months and len(self._by_month) == len(self._times):
+            return self._in_month(plain, time)
+        offset = seconds([plain], self._calendar)[0]
+        nearest = int(abs(self._offsets - offset).argmin())
+        is_own = abs(self._offsets[nearest] - offset) <= min(self._step.length, lead.length) / 10
+        return self._times[nearest] if is_own else plain
+
+    def _in_month(self, plain: str, start: str) -> str:
+        """Date a month as the series does: in its middle, or as that month of another year."""
+        year, month = _parts(plain)[:2]
+        if (year, month) in self._by_month:
+            return self._by_month[year, month]
+        if all(time == self._middle(time) for time in [start, *self._times[-12:]]):
+            return self._middle(plain)
+        # Four years earlier, February has mostly had the same length.
+        for years in 4, 1:
+            if earlier := self._by_month.get((year - years, month)):
+                is_end = _is_month_end(earlier, self._calendar) and _parts(start)[2] > 28
+                if is_end or _parts(earlier)[2] != 28:
+                    return Lead(months=12).after(earlier, self._calendar, years)
+        if len({time[-len("28T00:00:00") :] for time in self._times}) == 1 < len(self._times):
+            return min(plain, plain[: -len("28T00:00:00")] + start[-len("28T00:00:00") :])
+        return plain
+
+    @_without_year_zero_warning()
+    def _middle(self, time: str) -> str:
+        first = _parse_time(time, self._calendar).replace(day=1, hour=0, minute=0, second=0)
+        end = _parse_time(Lead(months=1).after(first.isoformat(), self._calendar), self._calendar)
+        return (first + (end - first) / 2).isoformat()
+
+
+def _is_month_end(time: str, calendar: str) -> bool:
+    return _parts(Lead(seconds=_DAY).after(time, calendar))[2] == 1
+
+
 @functools.lru_cache(maxsize=16)
 def canonical_calendar(name: str) -> str:
     """Return one name for all spellings of a CF calendar, such as noleap for 365_day."""

@@ -1,4 +1,4 @@
-"""`regress`: numbers for each map, each with its standard deviation."""
+"""The target of `regress`: numbers for each map, each with its standard deviation."""
 
 from __future__ import annotations
 
@@ -19,8 +19,7 @@ from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.jobs._baselines import ridge
 from deepsphere_tf.jobs._files import ExampleFiles
 from deepsphere_tf.jobs._items import Item, Listing, Source
-from deepsphere_tf.jobs._job import Job
-from deepsphere_tf.jobs._options import DataOptions
+from deepsphere_tf.jobs._options import DataOptions, refuse_option
 from deepsphere_tf.jobs._scoring import JobData
 from deepsphere_tf.jobs._spec import DataSpec
 from deepsphere_tf.jobs._statistics import Moments
@@ -42,6 +41,10 @@ class Numbers(WholeMapTarget, frozen=True):
 
     is_shared_by_steps = True
     depends_on_size = True
+    special_options = ("lead",)
+
+    lead: str = ""
+    """How long after its map each number holds, if the user has said so."""
     statistics: NumberStatistics = NumberStatistics()
 
     @classmethod
@@ -63,7 +66,13 @@ class Numbers(WholeMapTarget, frozen=True):
             raise ValueError(f"{error} Choose the columns with --set data.target=A,B.") from None
         pairs = zip(listing.items, rows, strict=True)
         items = [dataclasses.replace(item, numbers=tuple(row)) for item, row in pairs]
-        return cls(targets=tuple(map(table.written, columns))), items
+        lead = options.lead and str(maps.Lead.parse(str(options.lead)))
+        return cls(targets=tuple(map(table.written, columns)), lead=lead), items
+
+    def with_source(self, source: Source) -> tuple[Self, list[Item]]:
+        if source.listing.checks_options and not all(item.date for item in source.items):
+            refuse_option(source.options, "lead", "not all examples have dates")
+        return self, source.items
 
     def read(self, item: Item, inputs: np.ndarray, files: ExampleFiles) -> np.ndarray:
         return np.array([item.numbers])
@@ -76,8 +85,11 @@ class Numbers(WholeMapTarget, frozen=True):
         return msgspec.structs.replace(self, statistics=statistics)
 
     def head(self, features: Features, spec: DataSpec) -> Any:
-        mean, std = list(self.statistics.mean), list(self.statistics.std)
-        return layers.Estimates(mean, std, name="parameters")(features.pooled())
+        return self.last_layer()(features.pooled())
+
+    def last_layer(self) -> layers.Estimates:
+        """Return a new layer that gives the estimates and their deviations."""
+        return layers.Estimates(self.statistics.mean, self.statistics.std, name="parameters")
 
     def encoded(self, stored: tf.Tensor, spec: DataSpec) -> tf.Tensor:
         return tf.reshape(stored, [len(self.targets)])
@@ -117,7 +129,12 @@ class Numbers(WholeMapTarget, frozen=True):
     def score(
         self, methods: Mapping[str, Method], data: JobData, split: str
     ) -> tuple[Evaluation, Figure]:
-        truth, outputs = _whole_maps.collected(methods, data, split)
+        return self.score_outputs(*_whole_maps.collected(methods, data, split), split)
+
+    def score_outputs(
+        self, truth: np.ndarray, outputs: dict[str, np.ndarray], split: str
+    ) -> tuple[Evaluation, Figure]:
+        """Score each method's outputs for all examples of a split."""
         value, std = np.moveaxis(outputs["model"], 2, 0)
         estimates = outputs | {"model": value}
         measures = [
@@ -149,23 +166,3 @@ class Numbers(WholeMapTarget, frozen=True):
         values = unique_names(self.targets, taken=["input", WARNINGS])
         deviations = unique_names([f"{name}_std" for name in values], taken=values)
         return dict(zip(self.targets, zip(values, deviations, strict=True), strict=True))
-
-
-class Regress(Job):
-    """The job that gives `(numbers, 2)`, each estimate and its standard deviation, for a map.
-
-    Both are in the units of labels.csv.
-
-    Examples:
-        >>> ds.jobs.Regress.name, ds.jobs.Regress.with_defaults().loss().__class__.__name__
-        ('regress', 'EstimateError')
-    """
-
-    @dataclasses.dataclass(frozen=True)
-    class Options(Job.Options):
-        scales: tuple[float, ...] = ()
-        """What each number's error is divided by in the loss."""
-
-    target = Numbers
-    automatic = (*Job.automatic, "scales")
-    pixels_per_batch = _whole_maps.PIXELS_PER_BATCH

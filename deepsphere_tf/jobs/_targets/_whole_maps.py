@@ -48,14 +48,20 @@ class WholeMapTarget(Target, frozen=True):
         return chosen
 
     def predict(self, file: InputFile) -> Rows:
-        """Return one row, or for a series one row a step, with its time and its warnings."""
+        return self.rows(file, lambda inputs, _: file.apply_model(inputs))
+
+    def rows(self, file: InputFile, apply: Callable[[np.ndarray, int], np.ndarray]) -> Rows:
+        """Return one row, or for a series one row a step, with its time and its warnings.
+
+        `apply` gives the model's output for a map and the number of its step.
+        """
         steps, times, request, rows = file.maps.steps, file.maps.times, file.request, []
         if request.plot:
             raise ValueError("--plot is for models that predict for each pixel.")
         for step in range(steps):
             if np.isnan(inputs := file.read(step)).all():
                 continue
-            outputs = file.apply_model(inputs)
+            outputs = apply(inputs, step)
             row, values = self.row(outputs), self.named_values(outputs[..., 0], file.layout.names)
             if steps == 1:
                 request.check(file.path, inputs, values)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from deepsphere_tf.io import maps
@@ -31,11 +32,14 @@ def usual_step(items: list[Item], calendar: str) -> maps.Lead:
     return maps.Lead.between(times, calendar)
 
 
-def paired(items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layout) -> list[Item]:
+def paired(
+    items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layout, looks_back: bool
+) -> list[Item]:
     """Return the items that have a map a lead later, with their `earlier` and `later` maps.
 
     Nothing is taken from across a gap in the times, or from another split. Only the history of a
-    test example may reach into the times before its split, as it does in `predict`.
+    test example may reach into the times before its split, as it does in `predict`. With
+    `looks_back`, so may that of a validation example, but not into the test split.
     """
     step = maps.Lead.parse(layout.spacing)
     before = {m: n for n, m in _links(items, calendar, step, step).items()}
@@ -50,6 +54,9 @@ def paired(items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layou
         )
 
     def history(n: int) -> tuple[Item, ...]:
+        if items[n].split == "validation" and looks_back:
+            earlier = chain(n, layout.history, in_series)[1:]
+            return tuple(itertools.takewhile(lambda item: item.split != "test", earlier))
         return chain(n, layout.history, in_series if items[n].split == "test" else before)[1:]
 
     unknown = layout.new_maps(lead)
@@ -65,6 +72,21 @@ def paired(items: list[Item], calendar: str, lead: maps.Lead, layout: maps.Layou
             f"{max(times)}. Change data.lead, data.validation or data.test."
         )
     return pairs
+
+
+def with_further_leads(pairs: list[Item], leads: int) -> list[Item]:
+    """Give each result of `paired` the maps of so many leads, as far as its split has them."""
+    by_id = {item.id: item for item in pairs}
+
+    def further(item: Item) -> Iterator[tuple[Item, ...]]:
+        while item.later[0].id in by_id:
+            item = by_id[item.later[0].id]
+            yield item.later
+
+    return [
+        dataclasses.replace(item, further=tuple(itertools.islice(further(item), leads - 1)))
+        for item in pairs
+    ]
 
 
 def _links(items: list[Item], calendar: str, lead: maps.Lead, step: maps.Lead) -> dict[int, int]:

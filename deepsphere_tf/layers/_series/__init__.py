@@ -1,0 +1,43 @@
+"""The layers with which the jobs model a dated series. The jobs fit them, so none is public."""
+
+from deepsphere_tf.layers._series._cycles import (
+    HARMONICS,
+    JOINT_HARMONICS,
+    TERMS,
+    Clock,
+    Cycles,
+    GuessedTime,
+    LinearEstimates,
+    Timing,
+)
+from deepsphere_tf.layers._series._fitted import Fitted, copied, named_layers
+from deepsphere_tf.layers._series._forecasting import (
+    SEASONS,
+    Advance,
+    Anomalies,
+    LinearForecast,
+    Mirror,
+    NetworkInputs,
+    local_terms,
+)
+
+__all__ = [
+    "HARMONICS",
+    "JOINT_HARMONICS",
+    "SEASONS",
+    "TERMS",
+    "Advance",
+    "Anomalies",
+    "Clock",
+    "Cycles",
+    "Fitted",
+    "GuessedTime",
+    "LinearEstimates",
+    "LinearForecast",
+    "Mirror",
+    "NetworkInputs",
+    "Timing",
+    "copied",
+    "local_terms",
+    "named_layers",
+]
