@@ -32,6 +32,7 @@ nav:
       - docs/tutorial_shapes.md
   - Manual:
       - docs/own_data.md
+      - docs/forecasts.md
       - docs/layers.md
       - docs/graphs.md
       - docs/directions.md

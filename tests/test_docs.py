@@ -6,6 +6,7 @@ import runpy
 import sys
 
 import own_files
+import pandas as pd
 import pytest
 import samples
 import xarray
@@ -62,9 +63,9 @@ def test_examples_on_the_page_run(page, users_files):
 def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatch, tmp_path):
     """With less training. The served answer must be that of `predict`."""
     monkeypatch.setattr("tensorflow_datasets.core.constants.DATA_DIR", str(tmp_path / "tfds"))
-    fields = own_files.weather(64).rename(time="valid_time")
-    fields.valid_time.attrs["units"] = "hours since 2026-01-19"
-    fields.assign(vo=fields.msl.roll(lon=3).drop_attrs(deep=False) * 1e-9).to_netcdf("fields.nc")
+    months = pd.date_range("1987-01-01", "2003-12-01", freq="MS")
+    fields = own_files.weather(len(months)).assign_coords(time=months)
+    xarray.Dataset({"sst": (fields.msl - 100_000) / 100}).to_netcdf("sst.nc")
     quick = ["epochs=1", "data.views=1" if "shapes" in page.stem else "filters=[4]"]
     names, printed = {}, {}
     for kind, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M):
@@ -79,7 +80,9 @@ def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatc
         assert row["slope_std"] == pytest.approx(names["slope_std"].numpy(), rel=1e-4)
         assert row["amplitude"] == pytest.approx(names["amplitude"].numpy(), rel=1e-4, abs=0)
     elif "weather" in page.stem:
-        assert abs(xarray.load_dataset("ahead.nc").msl[0].values - names["tomorrow"]).mean() < 15
+        ahead = xarray.load_dataset("ahead.nc").sst[0]
+        assert abs(ahead.values - names["in_six_months"]).mean() < 0.1 * ahead.std()
+        assert names["correlation"] > 0.9
     else:
         assert f"{names['label']} " in printed["predict"]
         assert f"{max(names['probabilities'].numpy()):.6f}"[:4] in printed["predict"]

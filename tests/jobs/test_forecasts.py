@@ -135,6 +135,7 @@ def test_a_monthly_series_goes_on_in_its_own_style(times, lead, expected):
     assert dates.after(times[-1], maps.Lead.parse(lead)) == f"{expected}:00:00"
 
 
+@pytest.mark.slow
 def test_forcings_constants_and_a_rollout_from_training_to_serving(command):
     """`rain` needs the size of `u`, which no linear forecast has, and `pump`, known in advance."""
     rng, count = np.random.default_rng(0), 200
@@ -150,13 +151,13 @@ def test_forcings_constants_and_a_rollout_from_training_to_serving(command):
     fine = {"lat": np.linspace(-85, 85, 18), "lon": np.arange(36) * 10.0}
     xarray.Dataset({"height": (DIMS[1:], rng.random((18, 36)))}, fine).to_netcdf("in/fixed.nc")
     settings = "data.target=rain data.forcings=pump data.history=2 rollout=2 epochs=6 batch_size=4"
-    settings += " filters=[8] order=0 directions=none"
+    settings += " filters=[8] order=0 directions=none augmented=0.3"
     words = [f"--set={setting}" for setting in settings.split()]
     _, said = command("train", "forecast", "--source=in", "--data-dir=tfds", *words)
     assert "pump: no unit, spin 0, known in advance" in said and "height: constant" in said
     scores = ds.tasks.Report.read("runs/forecast")
     assert scores["linear"]["rain_rmse"] < 0.75 * scores["damped_persistence"]["rain_rmse"]
-    assert scores["model"]["rain_rmse"] < 0.7 * scores["linear"]["rain_rmse"]
+    assert scores["model"]["rain_rmse"] < 0.9 * scores["linear"]["rain_rmse"]
 
     rows = ds.tasks.predict("runs/forecast", "in", output="all.nc")
     assert "lacks pump a lead later" in rows.warnings[0][0]

@@ -98,7 +98,7 @@ def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     assert (rolled - exact).std() < 0.45 * (new.msl[-1].values - exact).std()
     command("predict", "runs/forecast", "new2.nc", "new0.nc", "new1.nc")
     assert np.allclose(xarray.load_dataset("new2_forecast.nc").msl[0], rolled[0], atol=1e-3)
-    assert "does better with 3 maps" in command("predict", "runs/forecast", "new2.nc")[1]
+    assert "does better with 5 maps" in command("predict", "runs/forecast", "new2.nc")[1]
 
     new.to_zarr("in/new.zarr", consolidated=False)
     replacing = "predict", "runs/forecast", "in", "--output", "in/new.zarr"

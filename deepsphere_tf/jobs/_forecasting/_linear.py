@@ -36,7 +36,7 @@ class Sample:
 
 @dataclasses.dataclass(frozen=True)
 class LinearFit:
-    """The fitted layer, and what it leaves of the training examples' standardised anomalies."""
+    """The fitted layer, and the standardised errors of the network's start in training."""
 
     layer: series.LinearForecast
     errors: np.ndarray
@@ -69,6 +69,7 @@ def fit_linear(
     drift = np.zeros((pixels, new_maps, channels), np.float32)
     local = np.zeros((len(series.local_terms(0, 0, 0, waves[0])), *drift.shape), np.float32)
     errors, damping = np.zeros((new_maps, channels)), np.ones((pixels, channels))
+    is_trusted = np.ones((new_maps, channels), bool)
     first, last = np.ones((2, pixels, channels))
     for c in range(channels):
         if c in forcings:
@@ -81,9 +82,8 @@ def fit_linear(
             truths = [sample.later[m, c] for sample in samples]
             lags[:, m, c] = _pooled([sample.predictors for sample in samples], truths, areas)
             fits = [sample.predictors @ lags[:, m, c] for sample in samples]
-            transition[:, m, c] = _transition(
-                amplitudes, _less(truths, fits), patterns[:, c], areas
-            )
+            after_lags = _less(truths, fits)
+            transition[:, m, c] = _transition(amplitudes, after_lags, patterns[:, c], areas)
             fits = [
                 fit + x.reshape(len(x), -1) @ transition[:, m, c] @ patterns[:, c].T
                 for fit, x in zip(fits, amplitudes, strict=True)
@@ -93,6 +93,8 @@ def fit_linear(
             fits = [fit + _weighted(x, weights) for fit, x in zip(fits, terms, strict=True)]
             left, held_out = _less(truths, fits)
             drift[:, m, c] = _drift(training.seconds, truths[0], held_out, areas)
+            if _has_memorised(after_lags, [left, held_out], areas):
+                is_trusted[m, c], left = False, after_lags[0]
             errors[m, c] = np.sqrt(np.average(_variances(left), weights=areas))
             if m == 0:
                 first[:, c], last[:, c] = _variances(left), _variances(truths[0])
@@ -100,9 +102,8 @@ def fit_linear(
     if not transition.any():
         patterns, transition = patterns[:, :, :1], transition[:3, :, :, :1]
     arrays = {"lags": lags, "patterns": patterns, "transition": transition, "local": local}
-    layer = series.LinearForecast(
-        arrays | {"areas": areas, "damping": damping}, history, name="linear"
-    )
+    arrays |= {"areas": areas, "damping": damping, "is_trusted": is_trusted}
+    layer = series.LinearForecast(arrays, history, name="linear")
     return LinearFit(layer, errors, first, np.maximum(first, last), drift)
 
 
@@ -112,6 +113,18 @@ def _less(truths: list[np.ndarray], fits: list[np.ndarray]) -> list[np.ndarray]:
 
 def _squared_error(errors: np.ndarray, areas: np.ndarray) -> float:
     return float(np.nansum(np.square(errors) * areas, dtype=np.float64))
+
+
+def _has_memorised(before: list[np.ndarray], after: list[np.ndarray], areas: np.ndarray) -> bool:
+    """Tell whether some terms gain far more in training than on validation.
+
+    What they leave of the training examples is then no fair sample for the network to learn from.
+    """
+    in_training, held_out = (
+        1 - _squared_error(new, areas) / (_squared_error(old, areas) or 1)
+        for old, new in zip(before, after, strict=True)
+    )
+    return in_training > 0.1 + 2 * held_out
 
 
 def _variances(errors: np.ndarray) -> np.ndarray:
@@ -176,7 +189,7 @@ def _weighted(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _drift(
     seconds: np.ndarray, anomalies: np.ndarray, errors: np.ndarray, areas: np.ndarray
 ) -> np.ndarray:
-    """Return as much of the training period's last anomalies as validation's `errors` still have."""
+    """Return as much of the training period's last anomalies as validation's `errors` bear out."""
     ages = (seconds.max() - seconds) / (np.ptp(seconds) or 1)
     best, least = np.zeros(len(areas)), (1 - _MIN_GAIN) * _squared_error(errors, areas)
     for half_life in _HALF_LIVES:

@@ -56,7 +56,7 @@ class Parts:
         parts = Parts(*(series.copied(layer) for layer in vars(self).values() if layer is not None))
         layout, new_maps = spec.inputs, self.forecast.array("errors").shape[0]
         inputs = self._inputs()
-        told = keras.Input(self._start(inputs["maps"], inputs["clock"])[2].shape[1:])
+        told = keras.Input(self._start(inputs["maps"], inputs["clock"])[-1].shape[1:])
         x = with_positions(told, spec, options.positions)
         spins = layout.spins * (layout.history + 2)
         features = features_from(told, x, spins, spec.sampling, options, backbone)
@@ -130,18 +130,18 @@ class Parts:
             name: keras.Input(shape, dtype="float32", name=name) for name, shape in shapes.items()
         }
 
-    def _start(self, inputs: Any, clock: Any, forcings: Any = None) -> tuple[Any, Any, Any]:
-        """Return the climatology, the linear forecast and the network's inputs."""
+    def _start(self, inputs: Any, clock: Any, forcings: Any = None) -> tuple[Any, Any, Any, Any]:
+        """Return the climatology, the linear forecast, and the network's start and inputs."""
         climatology = self.cycles([inputs, clock])
         anomalies = self.anomalies([inputs, climatology, *([] if forcings is None else [forcings])])
-        linear = self.linear([anomalies, clock])
-        return climatology, linear, self.network_inputs([inputs, anomalies, linear, clock])
+        linear, start = self.linear([anomalies, clock])
+        return climatology, linear, start, self.network_inputs([inputs, anomalies, start, clock])
 
     def step(self, inputs: Any, clock: Any, forcings: Any = None) -> tuple[Any, Any]:
         """Return the maps a lead later, and the latest one's standard deviation."""
-        climatology, linear, told = self._start(inputs, clock, forcings)
-        corrections = [] if self.network is None else [self.network(told)]
-        return self.forecast([inputs, climatology, linear, *corrections])
+        climatology, linear, start, told = self._start(inputs, clock, forcings)
+        of_network = [] if self.network is None else [start, self.network(told)]
+        return self.forecast([inputs, climatology, linear, *of_network])
 
 
 def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np.ndarray) -> Parts:
@@ -172,7 +172,7 @@ def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np
     predictors = samples[0].predictors[:64]
     no_season = np.zeros((len(predictors), history, len(series.TERMS)), np.float32)
     series_of_maps = [
-        fit.layer([predictors, no_season])[:, :, 0],
+        fit.layer([predictors, no_season])[1][:, :, 0],
         predictors[:, :, : history * len(scale)],
     ]
     joined = np.concatenate(series_of_maps, axis=2)

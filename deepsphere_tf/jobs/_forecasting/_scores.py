@@ -8,12 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from deepsphere_tf import plot
 from deepsphere_tf._support import lettering, without_math
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._forecasting._verification import LONG_ROLLS, Verified
 from deepsphere_tf.jobs._scoring import pixels_of
+from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks import Evaluation, Measure, root_mean_of_sums
 
 # Each is a sum over the points, weighted by area. Anomalies are from the baseline `climatology`.
@@ -35,6 +37,7 @@ def score_forecasts(
     on_pixels: dict[str, np.ndarray] = collections.defaultdict(
         lambda: np.zeros(layout.sampling.size + 1)
     )
+    has_points = np.zeros(layout.sampling.size + 1, bool)
     for each in forecasts:
         pixels = pixels_of(each.xyz, layout.sampling) if each.leads == 1 else None
         for method, forecast in each.forecasts.items():
@@ -45,8 +48,10 @@ def score_forecasts(
             if pixels is not None:
                 first_lead[method].append(sums)
                 np.add.at(on_pixels[method], pixels, terms[_ERROR, :, 0])
+                has_points[pixels] = True
 
-    measures, further = [], collections.defaultdict(dict)
+    measures = []
+    further: dict[str, dict[str, float]] = collections.defaultdict(dict)
     for n, (name, column) in enumerate(zip(targets, columns, strict=True)):
         sums_of = {method: np.array(rows)[:, :, n] for method, rows in first_lead.items()}
         errors = {method: rows[:, [_ERROR, _AREA]] for method, rows in sums_of.items()}
@@ -73,10 +78,10 @@ def score_forecasts(
     with np.errstate(divide="ignore", invalid="ignore"):
         gain = 100 * (1 - np.sqrt(on_pixels["model"] / on_pixels[best]))[:-1]
     gain[np.isinf(gain)] = np.nan
-    limit = max(1, np.quantile(abs(np.append(gain[~np.isnan(gain)], 0)), 0.98))
+    limit = max(1.0, float(np.quantile(abs(np.append(gain[~np.isnan(gain)], 0)), 0.98)))
     plot.values(
         layout.sampling,
-        gain,
+        _filled(gain, has_points[:-1], layout.sampling),
         title=f"The gain over {best.replace('_', ' ')}, {lead} ahead",
         label="how much lower the model's RMSE is (%)",
         ax=figure.add_subplot(panels[1, :], projection="mollweide"),
@@ -96,6 +101,13 @@ def _terms(each: Verified, forecast: np.ndarray) -> np.ndarray:
     return np.where(each.weights > 0, terms, 0) * each.weights
 
 
+def _filled(values: np.ndarray, has_points: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Give the pixels that lie between a file's points the value of a neighbour that has one."""
+    reach = 2 * np.sqrt(sampling.areas.mean())
+    nearest = KDTree(sampling.xyz[has_points]).query(sampling.xyz, distance_upper_bound=reach)[1]
+    return np.append(values[has_points], np.nan)[nearest]
+
+
 def _correlation(sums: np.ndarray) -> float:
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(sums[_PRODUCT] / np.sqrt(sums[_FORECAST]) / np.sqrt(sums[_TRUTH]))
@@ -107,10 +119,12 @@ def _draw_skill(
     for n, (method, sums) in enumerate(by_lead.items()):
         leads = [count for count in sorted(sums) if sums[count][_AREA]]
         errors = [root_mean_of_sums(sums[count][[_ERROR, _AREA]]) for count in leads]
-        style = {"color": f"C{n}", "marker": "o", "linewidth": 2.5 if method == "model" else 1}
-        axes[0].plot(leads, errors, label=method.replace("_", " "), **style)
+        style, width = f"C{n}o-", 2.5 if method == "model" else 1
+        axes[0].plot(leads, errors, style, linewidth=width, label=method.replace("_", " "))
         if method != "climatology":
-            axes[1].plot(leads, [_correlation(sums[count]) for count in leads], **style)
+            axes[1].plot(
+                leads, [_correlation(sums[count]) for count in leads], style, linewidth=width
+            )
     axes[0].set_ylabel(f"RMSE ({without_math(unit)})" if unit else "RMSE")
     axes[0].set_ylim(bottom=0)
     axes[0].legend(fontsize="small")

@@ -84,13 +84,16 @@ class LinearForecast(Fitted):
     It adds three terms. `lags` weigh each pixel's own history, alike for all pixels. `transition`
     leads from the amplitudes of the latest map's `patterns` to later ones. `local` holds each
     pixel's own weights for `local_terms`. The last two may change with the season.
+
+    A second output is the start that the network corrects. It is the same forecast where that
+    `is_trusted`, and elsewhere the first term alone.
     """
 
     def __init__(self, arrays: Mapping[str, ArrayLike], history: int, **kwargs: Any) -> None:
         super().__init__(arrays, **kwargs)
         self.history = history
 
-    def call(self, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
+    def call(self, inputs: Sequence[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
         (anomalies, clock), patterns, local = inputs, self.array("patterns"), self.array("local")
         seasons = tf.gather(clock[:, -self.history], SEASONS, axis=1)
         pixels, channels = patterns.shape[:2]
@@ -100,13 +103,12 @@ class LinearForecast(Fitted):
         now = tf.einsum("bpc,pck->bk", latest[:, :, 0] * self.array("areas")[:, None], patterns)
         now = tf.concat([now, now * seasons[:, :1], now * seasons[:, 1:2]], axis=1)
         later = tf.einsum("bk,kmcl->bmcl", now, self.array("transition"))
-        shared = tf.einsum("bpf,fmc->bpmc", anomalies, self.array("lags"))
-        shared += tf.einsum("bmcl,pcl->bpmc", later, patterns)
+        from_lags = tf.einsum("bpf,fmc->bpmc", anomalies, self.array("lags"))
+        shared = from_lags + tf.einsum("bmcl,pcl->bpmc", later, patterns)
         waves = tf.unstack(seasons[:, :, None, None, None], axis=1)
         terms = local_terms(latest, mean, shared, waves if local.shape[0] > 3 else [])
-        return sum(
-            (x * weights for x, weights in zip(terms, tf.unstack(local), strict=True)), shared
-        )
+        whole = shared + sum(x * w for x, w in zip(terms, tf.unstack(local), strict=True))
+        return whole, tf.where(self.array("is_trusted") > 0.5, whole, from_lags)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "history": self.history}
@@ -162,22 +164,25 @@ class NetworkInputs(Fitted):
 
 @register
 class Advance(Fitted):
-    """Map `[maps, climatology, linear forecast, correction]` to the maps a lead later.
+    """Map `[maps, climatology, linear forecast, start, correction]` to the maps a lead later.
 
-    The correction is optional. It is multiplied by the linear forecast's typical `errors`, and by
-    the `share` of it that validation has borne out. `scale` restores the channels' units. A second
-    output is the standard deviation of the latest new map, `(batch, pixels, channels)`.
+    The last two are optional. The network's forecast is its start, plus its correction times that
+    start's typical `errors`. It replaces the linear forecast by the `share` that validation has
+    borne out. `scale` restores the channels' units. A second output is the standard deviation of
+    the latest new map, `(batch, pixels, channels)`.
 
-    `drift` follows a mean that moves. It holds only after the training period, so training has none.
+    `drift` follows a mean that moves. It holds after the training period, so training has none.
     """
 
     def call(self, inputs: Sequence[tf.Tensor], training: bool = False) -> tuple[tf.Tensor, ...]:
-        maps, climatology, anomalies, *corrections = inputs
-        anomalies += 0.0 if training else self.array("drift")
+        maps, climatology, anomalies, *of_network = inputs
         _, pixels, count, width = anomalies.shape
-        for correction in corrections:
-            correction = tf.reshape(correction, (-1, pixels, count, width))
-            anomalies += correction * self.array("errors") * self.array("share")
+        if of_network:
+            start, correction = of_network[0], tf.reshape(of_network[1], (-1, pixels, count, width))
+            anomalies += (start - anomalies + correction * self.array("errors")) * self.array(
+                "share"
+            )
+        anomalies += 0.0 if training else self.array("drift")
         is_present = maps[:, :, :width] > UNSEEN_BELOW
         new = climatology[:, :, :count] + anomalies * self.array("scale")
         new = tf.reshape(tf.where(is_present[:, :, None], new, np.nan), (-1, pixels, count * width))
