@@ -116,17 +116,21 @@ def _correlation(sums: np.ndarray) -> float:
 def _draw_skill(
     axes: list[Axes], by_lead: Mapping[str, Mapping[int, np.ndarray]], lead: maps.Lead, unit: str
 ) -> None:
+    highest = 0.0
     for n, (method, sums) in enumerate(by_lead.items()):
         leads = [count for count in sorted(sums) if sums[count][_AREA]]
         errors = [root_mean_of_sums(sums[count][[_ERROR, _AREA]]) for count in leads]
         style, width = f"C{n}o-", 2.5 if method == "model" else 1
         axes[0].plot(leads, errors, style, linewidth=width, label=method.replace("_", " "))
+        # Persistence across the seasons is so poor that it would press all other lines together.
+        if method != "persistence":
+            highest = float(np.max([highest, *errors]))
         if method != "climatology":
             axes[1].plot(
                 leads, [_correlation(sums[count]) for count in leads], style, linewidth=width
             )
     axes[0].set_ylabel(f"RMSE ({without_math(unit)})" if unit else "RMSE")
-    axes[0].set_ylim(bottom=0)
+    axes[0].set_ylim(0, min(axes[0].get_ylim()[1], 1.5 * highest) or 1)
     axes[0].legend(fontsize="small")
     axes[1].set_ylabel("anomaly correlation")
     for ax in axes:
