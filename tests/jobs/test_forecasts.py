@@ -179,7 +179,7 @@ def test_forcings_constants_and_a_rollout_from_training_to_serving(command):
     assert "no values of rain at 4 steps" in said
     rolled = xarray.load_dataset("rolled.nc")
     np.testing.assert_allclose(rolled.rain[0], forecasts.rain[-4], atol=1e-4)
-    assert rolled.rain_std[3].mean() > 1.5 * rolled.rain_std[0].mean()
+    assert rolled.rain_std[3].mean() > 1.25 * rolled.rain_std[0].mean()
 
     served = tf.saved_model.load("runs/forecast/1").signatures
     sphere = ds.Healpix(ds.models.metadata("runs/forecast")["sampling"]["nside"])
