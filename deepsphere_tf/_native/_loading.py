@@ -23,7 +23,10 @@ _REGISTERING = threading.Lock()  # Replicas trace in threads of their own.
 
 
 def instruction_set() -> str | None:
-    """Return the build to use, or None if there is none, or the environment turns it off."""
+    """Register a build of the kernel with TensorFlow, and return its instruction set.
+
+    Return None if the environment turns the kernel off, or if no build loads on this processor.
+    """
     wanted = os.environ.get(VARIABLE, "").lower() or "1"
     if one_of(VARIABLE, wanted, ["0", "1", *INSTRUCTION_SETS]) == "0":
         return None

@@ -120,8 +120,9 @@ def resample(
 ) -> tf.Tensor:
     """Pool or unpool each channel, as a product with `matrix`.
 
-    Unlike that of `transform`, its gradient in stock ops is the derivative of `stock`. A traced
-    graph thus holds no sparse product, which XLA and LiteRT would refuse.
+    `stock` computes the same with TensorFlow's own ops. `parts` is 2 if adjacent channels form
+    complex numbers, and else 1. Without the kernel, the gradient comes from differentiating
+    `stock`, so that a traced graph holds no sparse product, which XLA and LiteRT would refuse.
     """
 
     def forward(inputs: Tensors, constants: Tensors) -> Tensors:

@@ -90,7 +90,11 @@ class Operator:
             self._tensor = tf.SparseTensor(stack_columns(indices, "int64"), values, self.shape)
 
     def __call__(self, x: tf.Tensor, product: str = "auto") -> tf.Tensor:
-        """Multiply by `x`, `(pixels, columns)`. The gradient is a product with the transpose."""
+        """Return `matrix @ x`, for `x` of shape `(pixels, columns)`.
+
+        `product` names the implementation, such as "csr" or "gather". The gradient multiplies by
+        the transpose.
+        """
         x, product = tf.convert_to_tensor(x), resolve(product)
         if x.shape.rank != 2 or x.shape[0] != self.shape[1]:
             x = tf.ensure_shape(x, (self.shape[1], None))
@@ -103,6 +107,7 @@ class Operator:
             upstream = tf.convert_to_tensor(upstream)
             if not _native.is_saving():
                 return self.transposed(upstream, product)
+            # A SavedModel refuses new constants in a gradient, so use the forward matrix again.
             matrix, wide = self._current_tensor(), tf.cast(upstream, self.dtype)
             return tf.cast(tf.sparse.sparse_dense_matmul(matrix, wide, True), upstream.dtype)
 

@@ -90,7 +90,7 @@ def check_maps(sampling: Sampling, shape: Shape, channels: int | None = None) ->
         if shape[2] == sampling.size:
             raise ValueError(
                 f"{expected} for {sampling}. Received {shape}, which has channels first. "
-                "Use maps.transpose(0, 2, 1)."
+                "Use keras.ops.transpose(maps, (0, 2, 1))."
             )
         resolution = sampling.resolution_with(shape[1] or 0)
         hint = f", which is {resolution}" if resolution else ""

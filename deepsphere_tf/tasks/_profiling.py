@@ -20,7 +20,7 @@ _VALUE_BUDGET = 1e8  # Caps examples * pixels * channels, unless that leaves too
 
 
 def training_profile(task: Task, model: keras.Model, data: Builder) -> Profile | None:
-    """Measure the examples that train, as they are augmented, and those that validate.
+    """Return statistics of the first augmented training examples and the first validation ones.
 
     A model has no profile unless exactly one of its inputs is a map on its sampling.
     """
@@ -33,7 +33,7 @@ def training_profile(task: Task, model: keras.Model, data: Builder) -> Profile |
     metadata, index = task.describe(data), on_sampling[0]
     given = keras.tree.flatten(task.examples_with_pairs(data, "train").element_spec[1][0])
     if len(given) != len(inputs) or not given[index].shape[:1].is_compatible_with([sampling.size]):
-        return None  # The task's pairs feed only a part of its model.
+        return None  # The task's (input, target) pairs feed only a part of its model.
     names, width = task.channel_names(metadata), inputs[index].shape[2] or 1
     if not 0 < len(names) <= width:
         title = (

@@ -115,7 +115,7 @@ def test_truncation_after_the_map_is_an_error_but_lost_padding_is_not(tmp_path):
         (whole, {"NAXIS2": -3}, "NAXIS2"),
         (whole, {"NAXIS2": 1}, "more data than its header says"),
         (image, {"NAXIS1": 805306368}, "truncated"),
-        (sparse, {"NSIDE": 2**20}, "coverage map does not lead"),
+        (sparse, {"NSIDE": 2**20}, "coverage map do not match"),
         (sparse, {"ZNAXIS1": 2**31 - 1}, "claim"),
     ],
 )

@@ -94,22 +94,26 @@ class _Hemisphere:
         self.triangles = corners[in_this_half & (longest <= self._max_sides)]
 
     def locate(self, xyz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the indices of the unit vectors in a triangle here, its corners and weights."""
+        """Find the triangle that contains each unit vector.
+
+        Return the indices of the vectors that have one, and for each of them the three corners
+        and their barycentric weights.
+        """
         if self._mesh is None:
             return np.empty(0, int), self.triangles, np.empty((0, 3))
         indices = np.flatnonzero(xyz @ self._centre >= -1e-9)
-        triangle, shares = _find_triangles(self._mesh, self._projected(xyz[indices]))
-        indices, shares, triangle = (
+        triangle, weights = _find_triangles(self._mesh, self._projected(xyz[indices]))
+        indices, weights, triangle = (
             indices[triangle >= 0],
-            shares[triangle >= 0],
+            weights[triangle >= 0],
             triangle[triangle >= 0],
         )
         corners = self._points[self._mesh.simplices[triangle]]
         # On the grid's very edge, the triangle that is found may be the one outside.
-        used = shares > 1e-6
+        used = weights > 1e-6
         spanned = self._side_lengths(corners) * (used & np.roll(used, 1, axis=1))
         inside = spanned.max(axis=1) <= self._max_sides[triangle]
-        return indices[inside], corners[inside], (shares * used)[inside]
+        return indices[inside], corners[inside], (weights * used)[inside]
 
     def _projected(self, xyz: np.ndarray) -> np.ndarray:
         turned = xyz @ self._rotation.T

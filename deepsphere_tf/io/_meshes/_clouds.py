@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from deepsphere_tf._support import StrPath, one_of, say, whole_number
 from deepsphere_tf.io import _archives
 from deepsphere_tf.io._arrays import read_npy
-from deepsphere_tf.io._meshes._polygons import Mesh, extent
+from deepsphere_tf.io._meshes._polygons import Mesh, check_finite, extent
 from deepsphere_tf.io._meshes._reading import (
     MESH_SUFFIXES,
     checked_mesh,
@@ -52,12 +52,12 @@ def read_cloud(path: StrPath, samples: int = 8192) -> np.ndarray:
 def read_shape(path: StrPath) -> Mesh:
     """Read a mesh or a cloud as vertices `(n, 3)` and triangles `(m, 3)`. For a cloud, m is 0."""
     member = _archives.single(path)
-    data, beside, _ = mesh_bytes(member)
-    return parse_shape(data, member.suffix, member.label, beside)
+    data, linked_files, _ = mesh_bytes(member)
+    return parse_shape(data, member.suffix, member.label, linked_files)
 
 
 def parse_shape(
-    data: bytes, suffix: str, label: str, beside: Mapping[str, bytes] | None = None
+    data: bytes, suffix: str, label: str, linked_files: Mapping[str, bytes] | None = None
 ) -> Mesh:
     """Parse what `mesh_bytes` returns into vertices and triangles. A cloud has no triangles."""
     array = read_npy(io.BytesIO(data), label) if suffix == ".npy" else None
@@ -66,7 +66,7 @@ def parse_shape(
             one_of("the file's ending", suffix, [*CLOUD_SUFFIXES, *_EXPLICIT_ONLY_SUFFIXES])
             in MESH_SUFFIXES
         ):
-            points, faces = parse_triangles(data, suffix, beside)
+            points, faces = parse_triangles(data, suffix, linked_files)
             if faces.size:
                 return checked_mesh(points, faces)
         else:
@@ -83,10 +83,10 @@ def checked_cloud(coordinates: ArrayLike) -> np.ndarray:
     if points.shape[1:] != (3,):
         raise ValueError(f"expected points of shape (n, 3). Received {points.shape}.")
     points = points[~np.isnan(points).any(axis=1)]
-    if not (len(points) and extent(points) and np.ptp(points, axis=0).any()):
+    check_finite(points)
+    if not len(points) or not np.ptp(points, axis=0).any():
         raise ValueError(
-            f"a cloud needs points at several places, but this one has {len(points)} valid points "
-            "and no extent."
+            f"a cloud needs at least two distinct points, but this one has {min(len(points), 1)}."
         )
     return points
 

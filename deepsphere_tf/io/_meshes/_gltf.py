@@ -29,17 +29,17 @@ _INSTANCING = "EXT_mesh_gpu_instancing"
 Json = dict[str, Any]
 
 
-def linked_files(data: bytes) -> set[str]:
+def linked_uris(data: bytes) -> set[str]:
     """Return the URIs of the buffers that are stored outside the glTF file."""
     with reporting_damage():
         return GltfFile(data, {}).links()
 
 
-def parse_gltf(data: bytes, beside: Mapping[str, bytes]) -> Polygons:
-    """Parse the default scene, ignoring skins and animations. `beside` has the linked files."""
+def parse_gltf(data: bytes, linked_files: Mapping[str, bytes]) -> Polygons:
+    """Parse the default scene, ignoring skins and animations."""
     vertices, faces, vertex_count = [np.empty((0, 3))], [np.empty((0, 3), np.int64)], 0
     with reporting_damage():
-        file = GltfFile(data, beside)
+        file = GltfFile(data, linked_files)
         for primitive, weights, matrix in _placed_primitives(file):
             points, triangles = _surface(file, primitive)
             for weight, target in zip(weights, primitive.get("targets", []), strict=False):

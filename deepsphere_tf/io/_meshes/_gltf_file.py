@@ -44,15 +44,16 @@ def unsupported_extension(extension: str) -> ValueError:
 
 
 class GltfFile:
-    """A `.gltf` or `.glb` file. `beside` has the contents of the files that it links to."""
+    """A `.gltf` or `.glb` file. `linked_files` has the contents of its links, by URI."""
 
-    def __init__(self, data: bytes, beside: Mapping[str, bytes]) -> None:
-        self._beside, self._buffers = beside, dict[int, memoryview]()
-        self._chunk = memoryview(b"")
+    def __init__(self, data: bytes, linked_files: Mapping[str, bytes]) -> None:
+        self._linked_files, self._buffers = linked_files, dict[int, memoryview]()
+        self._binary_chunk = memoryview(b"")
         if data.startswith(b"glTF"):
+            # A 12-byte header precedes a JSON chunk and a binary one, each with an 8-byte header.
             version, _, length = struct.unpack_from("<3I", data, 4)
             _check_version(version)
-            data, self._chunk = data[20 : 20 + length], memoryview(data)[28 + length :]
+            data, self._binary_chunk = data[20 : 20 + length], memoryview(data)[28 + length :]
         text = data.decode(json.detect_encoding(data), "replace")
         self.document = json.loads(text.rstrip("\0"))
         _check_version(self.document.get("asset", {}).get("version", 2))
@@ -112,10 +113,12 @@ class GltfFile:
     def _buffer(self, index: int) -> memoryview:
         if index not in self._buffers:
             buffer = self.item("buffers", index)
-            data: bytes | memoryview = self._chunk
+            data: bytes | memoryview = self._binary_chunk
             if uri := buffer.get("uri"):
                 embedded = uri.startswith("data:")
-                data = base64.b64decode(uri.partition(",")[2]) if embedded else self._beside[uri]
+                data = (
+                    base64.b64decode(uri.partition(",")[2]) if embedded else self._linked_files[uri]
+                )
             _checked_slice(memoryview(data), 0, buffer.get("byteLength", 0))
             self._buffers[index] = memoryview(data)
         return self._buffers[index]

@@ -45,10 +45,14 @@ def check_indices(indices: np.ndarray, vertex_count: int) -> None:
         )
 
 
-def extent(points: np.ndarray) -> float:
-    """Return the longest side of the points' bounding box, or 1 if they all coincide."""
+def check_finite(points: np.ndarray) -> None:
     if not (abs(points) < 1e300).all():
         raise ValueError("expected finite coordinates. Received NaN or infinity.")
+
+
+def extent(points: np.ndarray) -> float:
+    """Return the longest side of the points' bounding box, or 1 if they all coincide."""
+    check_finite(points)
     return np.ptp(points.reshape(-1, 3), axis=0).max() or 1.0
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from deepsphere_tf._support import StrPath, one_of
 from deepsphere_tf.io import _archives
-from deepsphere_tf.io._meshes._gltf import linked_files, parse_gltf
+from deepsphere_tf.io._meshes._gltf import linked_uris, parse_gltf
 from deepsphere_tf.io._meshes._obj import parse_obj
 from deepsphere_tf.io._meshes._off import parse_off
 from deepsphere_tf.io._meshes._ply import parse_ply
@@ -42,15 +42,15 @@ def read_mesh(path: StrPath) -> Mesh:
         ([2.0, 2.0, 0.0], [[0, 1, 2], [0, 2, 3]])
     """
     member = _archives.single(path)
-    data, beside, _ = mesh_bytes(member)
-    return parse_mesh(data, member.suffix, member.label, beside)
+    data, linked_files, _ = mesh_bytes(member)
+    return parse_mesh(data, member.suffix, member.label, linked_files)
 
 
 def mesh_bytes(member: _archives.Member) -> tuple[bytes, dict[str, bytes], list[str]]:
     """Return a file's bytes, the bytes of the files that it links to by URI, and their labels."""
-    data, beside, labels = member.read(MAX_MESH_BYTES), dict[str, bytes](), []
+    data, linked_files, labels = member.read(MAX_MESH_BYTES), dict[str, bytes](), []
     with naming_file(member.label):
-        uris = sorted(linked_files(data)) if member.suffix in _GLTF else []
+        uris = sorted(linked_uris(data)) if member.suffix in _GLTF else []
         for uri in uris:
             if urllib.parse.urlsplit(uri).scheme:
                 raise ValueError(
@@ -58,23 +58,25 @@ def mesh_bytes(member: _archives.Member) -> tuple[bytes, dict[str, bytes], list[
                     "or below."
                 )
             linked = member.beside(urllib.parse.unquote(uri))
-            beside[uri] = linked.read(max(1, MAX_MESH_BYTES - sum(map(len, beside.values()))))
+            linked_files[uri] = linked.read(
+                max(1, MAX_MESH_BYTES - sum(map(len, linked_files.values())))
+            )
             labels.append(linked.label)
-    return data, beside, labels
+    return data, linked_files, labels
 
 
 def parse_mesh(
-    data: bytes, suffix: str, label: str, beside: Mapping[str, bytes] | None = None
+    data: bytes, suffix: str, label: str, linked_files: Mapping[str, bytes] | None = None
 ) -> Mesh:
     """Parse what `mesh_bytes` returns into a mesh, as `read_mesh` does. Errors name `label`."""
     with naming_file(label):
-        return checked_mesh(*parse_triangles(data, suffix, beside))
+        return checked_mesh(*parse_triangles(data, suffix, linked_files))
 
 
-def parse_triangles(data: bytes, suffix: str, beside: Mapping[str, bytes] | None) -> Mesh:
+def parse_triangles(data: bytes, suffix: str, linked_files: Mapping[str, bytes] | None) -> Mesh:
     """Parse and triangulate a file by its suffix. The result may have no triangles."""
     if one_of("the file's ending", suffix, MESH_SUFFIXES) in _GLTF:
-        return triangulate(parse_gltf(data, beside or {}))
+        return triangulate(parse_gltf(data, linked_files or {}))
     return triangulate(_PARSERS[suffix](data))
 
 

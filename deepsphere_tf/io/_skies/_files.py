@@ -96,13 +96,15 @@ def _read_fits(
     stream: IO[bytes],
     choice: ColumnChoice,
     nest: bool | None,
-    hdu_choice: int | str | None,
+    wanted_hdu: int | str | None,
     hdu_argument: str,
 ) -> StoredMap:
+    """Read the HEALPix or HealSparse map in the wanted HDU, or else in the likeliest one."""
+
     def is_wanted(hdu: Hdu) -> bool:
-        if hdu_choice is None or hdu.word("PIXTYPE") == "HEALSPARSE":
+        if wanted_hdu is None or hdu.word("PIXTYPE") == "HEALSPARSE":
             return _map_score(hdu) > 0
-        return str(hdu_choice).upper() in (str(hdu.number), hdu.word("EXTNAME"))
+        return str(wanted_hdu).upper() in (str(hdu.number), hdu.word("EXTNAME"))
 
     hdus = read_hdus(stream, is_wanted)
     ordering: str | None
@@ -114,7 +116,7 @@ def _read_fits(
     else:
         candidates = list(filter(is_wanted, hdus))
         if not candidates:
-            place = "" if hdu_choice is None else f" in HDU {hdu_choice}"
+            place = "" if wanted_hdu is None else f" in HDU {wanted_hdu}"
             raise ValueError(
                 f"there is no HEALPix map{place}, or the file is cut short. Its HDUs are "
                 f"{', '.join(map(str, hdus))}."

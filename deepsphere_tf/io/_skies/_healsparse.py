@@ -66,8 +66,8 @@ def _block_origins(coverage: Hdu, size: int, block_pixels: int) -> np.ndarray:
     used = used[np.argsort(block_starts[used])]
     if not np.array_equal(block_starts[used], np.arange(1, len(used) + 1) * block_pixels):
         raise ValueError(
-            f"it is damaged: its HealSparse coverage map does not lead to blocks of {block_pixels} "
-            "pixels, as NSIDE claims."
+            "it is damaged: the offsets in its HealSparse coverage map do not match the blocks of "
+            f"{block_pixels} pixels that NSIDE implies. Download or write the file again."
         )
     return origins[used]
 

@@ -128,7 +128,7 @@ def _best_terms(
 
     best = np.zeros(len(series.TERMS), bool)
     least = error(best)
-    for additions in _additions(record):
+    for additions in _candidate_terms(record):
         kept = best
         for addition in additions:
             if (candidate := error(kept | addition)) < (1 - _MIN_GAIN) * least:
@@ -136,8 +136,12 @@ def _best_terms(
     return np.flatnonzero(best)
 
 
-def _additions(record: Record) -> Iterator[list[np.ndarray]]:
-    """Yield, for each kind of cycle, ever larger masks of the terms that the steps resolve."""
+def _candidate_terms(record: Record) -> Iterator[list[np.ndarray]]:
+    """Yield the choices of harmonics for the seasonal, the daily and the joint cycle in turn.
+
+    Each choice is a mask over `series.TERMS` that selects up to 1, 2, ... harmonics. The time
+    step limits how many can be told apart.
+    """
     per_day = 86_400 / record.step.length
     kinds = [
         (record.has_seasons, _YEARLY, _DAILY == 0, 365.25 * per_day),
