@@ -127,12 +127,12 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         linked = set()
         for shape, member in self._meshes(source, skipped):
             try:
-                data, beside, labels = meshes.mesh_bytes(member)
+                data, linked_files, labels = meshes.mesh_bytes(member)
             except (OSError, ValueError) as error:
                 skip(str(error))
                 continue
             linked.update(labels)
-            yield dataclasses.replace(shape, origin=member.label), data, member.suffix, beside
+            yield dataclasses.replace(shape, origin=member.label), data, member.suffix, linked_files
         # A glTF file's buffers have been used after all.
         unused = {
             reason: [file for file in files if file not in linked]
@@ -144,9 +144,11 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
         self, source: Path, skipped: Skipped, skip: Callable[[str], None]
     ) -> Iterator[MeshFile]:
         seen, ids = set(), collections.Counter[str]()
-        for n, (shape, data, suffix, beside) in enumerate(self._contents(source, skipped, skip)):
+        for n, (shape, data, suffix, linked_files) in enumerate(
+            self._contents(source, skipped, skip)
+        ):
             # An archive often lies beside its own unpacked folder.
-            digests = (hashlib.sha256(part).digest() for part in (data, *beside.values()))
+            digests = (hashlib.sha256(part).digest() for part in (data, *linked_files.values()))
             if (identity := (dataclasses.replace(shape, origin=""), *digests)) in seen:
                 skipped.add(shape.origin, "that are copies of others")
                 continue
@@ -156,7 +158,7 @@ class MeshBuilder(Builder, skip_registration=True):  # type: ignore[call-arg]
                 shape = dataclasses.replace(shape, id=f"{shape.id}~{ids[shape.id]}")
                 say(f"{shape.origin} shares its name with another mesh. Its id is {shape.id}.")
             parsed = self._parsed_folder / f"{n}.npz"
-            yield dataclasses.replace(shape, parsed=parsed), data, suffix, beside
+            yield dataclasses.replace(shape, parsed=parsed), data, suffix, linked_files
 
     def _parse_all(self, source: Path, skipped: Skipped) -> tuple[list[Shape], np.ndarray]:
         broken: list[str] = []

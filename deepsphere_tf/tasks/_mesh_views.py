@@ -74,9 +74,9 @@ def view_generator(name: str) -> np.random.Generator:
 
 def parse(file: MeshFile) -> tuple[Shape, np.ndarray | str]:
     """Store a file's mesh at `shape.parsed`. Return its fingerprint, or what is wrong with it."""
-    shape, data, suffix, beside = file
+    shape, data, suffix, linked_files = file
     try:
-        mesh = meshes.parse_mesh(data, suffix, shape.origin, beside)
+        mesh = meshes.parse_mesh(data, suffix, shape.origin, linked_files)
         vertices, shares = meshes.centred(mesh)
         vertices = vertices.astype(np.float32)
         meshes.Projector((vertices.astype(np.float64), mesh[1]))
@@ -88,9 +88,9 @@ def parse(file: MeshFile) -> tuple[Shape, np.ndarray | str]:
 
 def parse_cloud(file: MeshFile) -> tuple[Shape, np.ndarray | str]:
     """Store and fingerprint the points of a cloud, or points drawn from a mesh, like `parse`."""
-    shape, data, suffix, beside = file
+    shape, data, suffix, linked_files = file
     try:
-        vertices, faces = meshes.parse_shape(data, suffix, shape.origin, beside)
+        vertices, faces = meshes.parse_shape(data, suffix, shape.origin, linked_files)
     except (ValueError, RuntimeError) as error:
         return shape, _error_with_file_name(shape, error)
     if faces.size:

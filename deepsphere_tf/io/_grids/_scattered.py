@@ -43,16 +43,16 @@ class Scattered:
 
     def interpolation(self, sampling: Sampling) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the weights `(pixels, points)`, and each pixel's nearest point (-1 if outside)."""
-        points, shares = np.zeros((sampling.size, 3), int), np.zeros((sampling.size, 3))
+        points, weights = np.zeros((sampling.size, 3), int), np.zeros((sampling.size, 3))
         for half in self._hemispheres:
-            pixels, corners, weights = half.locate(sampling.xyz)
-            points[pixels], shares[pixels] = corners, weights
+            pixels, corners, corner_weights = half.locate(sampling.xyz)
+            points[pixels], weights[pixels] = corners, corner_weights
         pixels = np.arange(sampling.size)
         closeness = np.einsum("pcx,px->pc", self._xyz[points], sampling.xyz)
-        nearest = points[pixels, np.where(shares > 0, closeness, -1).argmax(axis=1)]
-        entries = shares.ravel(), (pixels.repeat(3), points.ravel())
+        nearest = points[pixels, np.where(weights > 0, closeness, -1).argmax(axis=1)]
+        entries = weights.ravel(), (pixels.repeat(3), points.ravel())
         matrix = sparse.csr_array(entries, (sampling.size, len(self._xyz)))
-        return matrix, np.where(shares.any(axis=1), nearest, -1)
+        return matrix, np.where(weights.any(axis=1), nearest, -1)
 
     def pieces(self, cuts: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield pieces as `Rectilinear.pieces` does: three of each triangle, whatever `cuts` is."""
@@ -130,19 +130,19 @@ def _find_triangles(mesh: Delaunay, targets: np.ndarray) -> tuple[np.ndarray, np
     SciPy's `find_simplex` calls LAPACK once for every triangle, which takes minutes with threads.
     """
     centres = KDTree(mesh.points[mesh.simplices].mean(axis=1), balanced_tree=False)
-    triangle, shares = centres.query(targets)[1], np.zeros((len(targets), 3))
+    triangle, weights = centres.query(targets)[1], np.zeros((len(targets), 3))
     moving = np.arange(len(targets))
     for _ in range(len(mesh.simplices) + 1):
         x, y = np.moveaxis(
             mesh.points[mesh.simplices[triangle[moving]]] - targets[moving, None], 2, 0
         )
         areas = np.roll(x * np.roll(y, -1, 1) - y * np.roll(x, -1, 1), -1, 1)
-        shares[moving] = areas / np.maximum(areas.sum(axis=1, keepdims=True), 1e-30)
-        moving = moving[shares[moving].min(axis=1) < -1e-7]
-        triangle[moving] = mesh.neighbors[triangle[moving], shares[moving].argmin(axis=1)]
+        weights[moving] = areas / np.maximum(areas.sum(axis=1, keepdims=True), 1e-30)
+        moving = moving[weights[moving].min(axis=1) < -1e-7]
+        triangle[moving] = mesh.neighbors[triangle[moving], weights[moving].argmin(axis=1)]
         if not len(moving := moving[triangle[moving] >= 0]):
             break
-    return triangle, shares
+    return triangle, weights
 
 
 def _triangle_areas(corners: np.ndarray) -> np.ndarray:
