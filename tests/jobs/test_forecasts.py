@@ -179,23 +179,23 @@ def test_forcings_constants_and_a_rollout_from_training_to_serving(command):
     assert "no values of rain at 4 steps" in said
     rolled = xarray.load_dataset("rolled.nc")
     np.testing.assert_allclose(rolled.rain[0], forecasts.rain[-4], atol=1e-4)
-    assert rolled.rain_std[3].mean() > 1.25 * rolled.rain_std[0].mean()
 
     served = tf.saved_model.load("runs/forecast/1").signatures
     sphere = ds.Healpix(ds.models.metadata("runs/forecast")["sampling"]["nside"])
-    steps = [[ds.io.from_grid(truth[name][n], sphere) for name in ("rain", "u")] for n in (-2, -3)]
-    level = np.ones(sphere.size)
-    inputs = np.float32([*steps[0], pump[-2] * level, *steps[1], pump[-3] * level]).T[None]
-    given = {
-        "time": np.float32([[7, 16, 12]]),
-        "forcings": np.float32(pump[-1] * level)[None, :, None],
-    }
-    later = served["dated"](maps=inputs, **given)
-    assert np.allclose(later["forecast"][0, :, 2], pump[-1], atol=1e-5)
-    on_pixels = ds.io.from_grid(forecasts.rain[-1], sphere)
-    assert np.std(later["forecast"][0, :, 0] - on_pixels) < 0.15 * on_pixels.std() + 0.1
-    assert later["forecast_std"].shape == (1, sphere.size, 3)
-    assert np.isfinite(served["serving_default"](maps=inputs)["forecast"]).all()
+    on_pixels = [ds.io.from_grid(truth[name], sphere) for name in ("rain", "u")]
+    values = np.float32(np.dstack([*on_pixels, np.outer(pump, np.ones(sphere.size))]))
+    starts = np.arange(140, count - 4)
+    state = np.dstack([values[starts], values[starts - 1]])
+    assert np.isfinite(served["serving_default"](maps=state)["forecast"]).all()
+    for n, std in enumerate(ds.io.from_grid(rolled.rain_std, sphere)):
+        time, later = [[1 + month % 12, 16, 12] for month in starts + n], values[starts + n + 1]
+        answer = served["dated"](maps=state, time=np.float32(time), forcings=later[:, :, 2:])
+        state = answer["forecast"].numpy()
+        assert np.allclose(state[:, :, 2], later[:, :, 2], atol=1e-5)
+        written = ds.io.from_grid(rolled.rain[n], sphere)
+        assert np.std(state[-1, :, 0] - written) < 0.15 * written.std() + 0.1
+        assert 0.58 < np.mean(abs(state[:, :, 0] - later[:, :, 0]) <= std) < 0.8
+    assert answer["forecast_std"].shape == (len(starts), sphere.size, 3)
 
 
 @pytest.mark.parametrize(

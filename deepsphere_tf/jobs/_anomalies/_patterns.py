@@ -13,6 +13,7 @@ _PATTERNS = 64
 _MAX_STORED_VALUES = 2**24
 _COUNTS = (3, 5, 10, 20, 40)
 _SEASONAL_COUNTS, _PENALTY_OF_SEASONS = (0, 3, 10), 4
+_CHANGE_COUNTS = (0, 5, 20)
 _PENALTIES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1, 3)
 _MIN_SCALE = 1e-3  # Of a channel's whole spread. Below this, anomalies are rounding errors.
 
@@ -54,8 +55,8 @@ def ridge_on_patterns(
     """Return the weights `(features, targets)` whose count and penalty do best on validation.
 
     Each split is a pair of amplitudes and targets. The amplitudes are `(times, forms, patterns)`:
-    first as they are, and then perhaps times waves of the season. The weights are 0 unless they
-    lower the sum of squared errors by `min_gain`. The weaker a pattern is, the more it shrinks.
+    as they are, or in all `pattern_forms`. The weights are 0 unless they lower the sum of squared
+    errors by `min_gain`. The weaker a pattern is, the more it shrinks.
     """
     forms, ranks = np.indices(training[0].shape[1:]).reshape(2, -1)
     (x, y), (held_x, held_y) = (
@@ -66,10 +67,11 @@ def ridge_on_patterns(
     if not gram[0, 0]:
         return best
     penalties = np.sqrt(gram[0, 0] * np.diag(gram)[ranks]) + 1e-6 * gram[0, 0]
-    penalties *= np.where(forms, _PENALTY_OF_SEASONS, 1)
-    seasonal_counts = _SEASONAL_COUNTS if forms.any() else [0]
-    for count, seasonal, penalty in itertools.product(_COUNTS, seasonal_counts, _PENALTIES):
-        used, weights = ranks < np.where(forms, seasonal, count), np.zeros_like(sums)
+    penalties *= np.where(np.isin(forms, (1, 2)), _PENALTY_OF_SEASONS, 1)
+    further = itertools.product(_SEASONAL_COUNTS, _CHANGE_COUNTS) if forms.any() else [(0, 0)]
+    for count, (seasonal, changes), penalty in itertools.product(_COUNTS, further, _PENALTIES):
+        used = ranks < np.array([count, seasonal, seasonal, changes, changes])[forms]
+        weights = np.zeros_like(sums)
         system = (gram + np.diag(penalty * penalties))[np.ix_(used, used)]
         weights[used] = np.linalg.solve(system, sums[used])
         if (error := np.sum(np.square(held_y - held_x @ weights))) < least:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,8 +15,7 @@ from deepsphere_tf.layers import series
 
 _LAG_PENALTIES = (1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
 _LOCAL_PENALTIES = (0.003, 0.03, 0.1, 0.3, 1, 3)
-_HALF_LIVES = (1 / 4, 1 / 10)  # As shares of the training period.
-_MIN_GAIN = 0.005  # The share of the squared error on validation that a further term must remove.
+MIN_GAIN = 0.005  # The share of the squared error on validation that a further term must remove.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,32 +43,27 @@ class LinearFit:
     """The mean squared error of the latest new map, `(pixels, channels)`."""
     last_variance: np.ndarray
     """The same for a forecast of no anomaly."""
-    drift: np.ndarray
-    """What to add after the training period, `(pixels, new maps, channels)`."""
 
 
 def fit_linear(
-    training: Sample, validation: Sample, areas: np.ndarray, history: int, forcings: Sequence[int]
+    training: Sample, validation: Sample, areas: np.ndarray, history: int, forcings: list[int]
 ) -> LinearFit:
     """Fit the terms of `LinearForecast` one after another, each to what the earlier ones leave."""
     samples, areas = (training, validation), (areas / areas.mean()).astype(np.float32)
     new_maps, channels, _, pixels = training.later.shape
-    latest = [sample.predictors[:, :, :channels] for sample in samples]
-    patterns = leading_patterns(latest[0], areas)
-    amplitudes = [
-        amplitudes_of(maps, patterns, areas)[:, None]
-        * np.insert(sample.seasons[:, :2, None], 0, 1, 1)
-        for maps, sample in zip(latest, samples, strict=True)
-    ]
+    patterns = leading_patterns(training.predictors[:, :, :channels], areas)
+    amplitudes = [_forms(sample, patterns, areas, history) for sample in samples]
     count, has_seasons = patterns.shape[2], training.seasons.any()
     waves = [[*sample.seasons.T[:, :, None]] if has_seasons else [] for sample in samples]
     lags = np.zeros((training.predictors.shape[2], new_maps, channels), np.float32)
-    transition = np.zeros((3 * count, new_maps, channels, count), np.float32)
-    drift = np.zeros((pixels, new_maps, channels), np.float32)
-    local = np.zeros((len(series.local_terms(0, 0, 0, waves[0])), *drift.shape), np.float32)
-    errors, damping = np.zeros((new_maps, channels)), np.ones((pixels, channels))
-    is_trusted = np.ones((new_maps, channels), bool)
-    first, last = np.ones((2, pixels, channels))
+    forms = amplitudes[0].shape[1]
+    transition = np.zeros((forms * count, new_maps, channels, count), np.float32)
+    local_count = len(series.local_terms(0, 0, 0, waves[0]))
+    local = np.zeros((local_count, pixels, new_maps, channels), np.float32)
+    # The mean squared errors in training: of the linear forecast, and of the latest anomaly.
+    variances = np.zeros((2, pixels, new_maps, channels))
+    damping, last = np.ones((2, pixels, channels))
+    has_memorised = False
     for c in range(channels):
         if c in forcings:
             given = history * channels + np.arange(new_maps) * len(forcings) + forcings.index(c)
@@ -91,20 +84,29 @@ def fit_linear(
             terms = list(map(np.stack, map(series.local_terms, now, means, fits, waves)))
             local[:, :, m, c] = weights = _by_pixel(terms, _less(truths, fits), areas)
             fits = [fit + _weighted(x, weights) for fit, x in zip(fits, terms, strict=True)]
-            left, held_out = _less(truths, fits)
-            drift[:, m, c] = _drift(training.seconds, truths[0], held_out, areas)
-            if _has_memorised(after_lags, [left, held_out], areas):
-                is_trusted[m, c], left = False, after_lags[0]
-            errors[m, c] = np.sqrt(np.average(_variances(left), weights=areas))
+            left = _less(truths, fits)
+            has_memorised |= _has_memorised(after_lags, left, areas)
+            variances[:, :, m, c] = _variances(left[0]), _variances(truths[0] - now[0])
             if m == 0:
-                first[:, c], last[:, c] = _variances(left), _variances(truths[0])
-                damping[:, c] = _damping(now, truths, areas)
+                last[:, c], damping[:, c] = _variances(truths[0]), _damping(now, truths, areas)
+    # The network sees all channels, so one that is memorised spoils the others.
+    is_trusted = np.isin(np.arange(channels), forcings) | (not has_memorised)
+    of_start = variances[int(has_memorised)]
+    errors, first = np.sqrt(np.average(of_start, 0, areas)), of_start[:, 0]
+    first[:, forcings] = 1
     if not transition.any():
-        patterns, transition = patterns[:, :, :1], transition[:3, :, :, :1]
+        patterns, transition = patterns[:, :, :1], transition[:forms, :, :, :1]
     arrays = {"lags": lags, "patterns": patterns, "transition": transition, "local": local}
     arrays |= {"areas": areas, "damping": damping, "is_trusted": is_trusted}
     layer = series.LinearForecast(arrays, history, name="linear")
-    return LinearFit(layer, errors, first, np.maximum(first, last), drift)
+    return LinearFit(layer, errors, first, np.maximum(first, last))
+
+
+def _forms(sample: Sample, patterns: np.ndarray, areas: np.ndarray, history: int) -> np.ndarray:
+    """Return the `pattern_forms` of a sample, `(examples, forms, patterns)`."""
+    past = np.split(sample.predictors[:, :, : history * patterns.shape[1]], history, axis=2)
+    amplitudes = np.stack([amplitudes_of(maps, patterns, areas) for maps in past])
+    return np.stack(series.pattern_forms(amplitudes, sample.seasons), axis=1)
 
 
 def _less(truths: list[np.ndarray], fits: list[np.ndarray]) -> list[np.ndarray]:
@@ -160,7 +162,7 @@ def _transition(
     for x, y in zip(amplitudes, errors, strict=True):
         is_known = ~np.isnan(y).all(axis=1)
         pairs.append((x[is_known], np.nan_to_num(y[is_known]) @ projection))
-    min_gain = _MIN_GAIN * _squared_error(errors[1], areas)
+    min_gain = MIN_GAIN * _squared_error(errors[1], areas)
     return ridge_on_patterns(pairs[0], pairs[1], min_gain) @ whitening.T
 
 
@@ -173,7 +175,7 @@ def _by_pixel(terms: list[np.ndarray], errors: list[np.ndarray], areas: np.ndarr
     # A pixel that hardly varied in training, as under sea ice, keeps the weights of all.
     unit = (gram[:, :1, :1] + 0.01 * gram[:, 0, 0].mean() + 1e-12) * np.eye(len(known))
     best = np.zeros(known.shape[::2], np.float32)
-    least = (1 - _MIN_GAIN) * _squared_error(errors[1], areas)
+    least = (1 - MIN_GAIN) * _squared_error(errors[1], areas)
     for penalty in _LOCAL_PENALTIES:
         fit = np.linalg.solve(gram + penalty * unit, sums[:, :, None])[:, :, 0].T.astype(np.float32)
         error = _squared_error(errors[1] - _weighted(terms[1], fit), areas)
@@ -184,22 +186,6 @@ def _by_pixel(terms: list[np.ndarray], errors: list[np.ndarray], areas: np.ndarr
 
 def _weighted(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.einsum("knp,kp->np", terms, weights)
-
-
-def _drift(
-    seconds: np.ndarray, anomalies: np.ndarray, errors: np.ndarray, areas: np.ndarray
-) -> np.ndarray:
-    """Return as much of the training period's last anomalies as validation's `errors` bear out."""
-    ages = (seconds.max() - seconds) / (np.ptp(seconds) or 1)
-    best, least = np.zeros(len(areas)), (1 - _MIN_GAIN) * _squared_error(errors, areas)
-    for half_life in _HALF_LIVES:
-        weights = (0.5 ** (ages / half_life)).astype(np.float32)
-        recent = weights @ np.nan_to_num(anomalies) / (weights @ ~np.isnan(anomalies) + 1e-3)
-        size = _squared_error(recent + 0 * errors, areas)
-        share = np.clip(np.nansum(errors * recent * areas, dtype=float) / (size or 1), 0, 1)
-        if (error := _squared_error(errors - np.float32(share) * recent, areas)) < least:
-            best, least = share * recent, error
-    return best
 
 
 def _damping(now: list[np.ndarray], truths: list[np.ndarray], areas: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from deepsphere_tf.jobs._anomalies._timing import Record, as_times, dated_exampl
 from deepsphere_tf.jobs._augmentation import mirror_signs
 from deepsphere_tf.jobs._backbones import Backbone, features_from, with_positions
 from deepsphere_tf.jobs._forecasting._detail import Detail
+from deepsphere_tf.jobs._forecasting._drift import fit_drift
 from deepsphere_tf.jobs._forecasting._linear import Sample, fit_linear
 from deepsphere_tf.jobs._options import JobOptions
 from deepsphere_tf.jobs._scoring import JobData
@@ -40,6 +41,7 @@ class Parts:
     cycles: series.Cycles
     anomalies: series.Anomalies
     linear: series.LinearForecast
+    drift: series.Drift
     network_inputs: series.NetworkInputs
     detail: series.Fitted
     forecast: series.Advance
@@ -130,18 +132,19 @@ class Parts:
             name: keras.Input(shape, dtype="float32", name=name) for name, shape in shapes.items()
         }
 
-    def _start(self, inputs: Any, clock: Any, forcings: Any = None) -> tuple[Any, Any, Any, Any]:
-        """Return the climatology, the linear forecast, and the network's start and inputs."""
+    def _start(self, inputs: Any, clock: Any, forcings: Any = None) -> tuple[Any, ...]:
+        """Return the climatology, linear forecast and drift, and the network's start and inputs."""
         climatology = self.cycles([inputs, clock])
         anomalies = self.anomalies([inputs, climatology, *([] if forcings is None else [forcings])])
         linear, start = self.linear([anomalies, clock])
-        return climatology, linear, start, self.network_inputs([inputs, anomalies, start, clock])
+        told = self.network_inputs([inputs, anomalies, start, clock])
+        return climatology, linear, self.drift(anomalies), start, told
 
     def step(self, inputs: Any, clock: Any, forcings: Any = None) -> tuple[Any, Any]:
         """Return the maps a lead later, and the latest one's standard deviation."""
-        climatology, linear, start, told = self._start(inputs, clock, forcings)
+        climatology, linear, drift, start, told = self._start(inputs, clock, forcings)
         of_network = [] if self.network is None else [start, self.network(told)]
-        return self.forecast([inputs, climatology, linear, *of_network])
+        return self.forecast([inputs, climatology, linear, drift, *of_network])
 
 
 def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np.ndarray) -> Parts:
@@ -170,19 +173,21 @@ def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np
     fit = fit_linear(samples[0], samples[1], areas, history, forcings)
 
     predictors = samples[0].predictors[:64]
-    no_season = np.zeros((len(predictors), history, len(series.TERMS)), np.float32)
     series_of_maps = [
-        fit.layer([predictors, no_season])[1][:, :, 0],
+        fit.layer.in_seasons(predictors, samples[0].seasons[:64])[1][:, :, 0],
         predictors[:, :, : history * len(scale)],
     ]
     joined = np.concatenate(series_of_maps, axis=2)
     changes = np.sqrt(
         np.mean((joined[..., : -len(scale)] - joined[..., len(scale) :]) ** 2, (0, 1))
     )
+    # The mean of a short record holds much of its own weather, which the network would memorise.
+    is_trusted = fit.layer.array("is_trusted").numpy()
+    sees_anomaly = np.logical_or(is_trusted, record.has_seasons)
     told = {
         "mean": spec.statistics.mean,
         "std": spec.statistics.std,
-        "gains": 1 / np.maximum(_alike(changes, layout), 0.01),
+        "gains": np.r_[sees_anomaly, 1 / np.maximum(_alike(changes, layout), 0.01)],
         "constants": constants,
         "xyz": layout.sampling.xyz,
         "mirror_signs": [] if spec.statistics.gaps else mirror_signs(layout, with_climate=True),
@@ -190,7 +195,7 @@ def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np
     advance = {
         "scale": scale,
         "errors": _alike(fit.errors, layout),
-        "drift": fit.drift,
+        "is_trusted": is_trusted,
         "share": np.ones_like(fit.errors),
         "first_variance": fit.first_variance,
         "last_variance": fit.last_variance,
@@ -202,6 +207,7 @@ def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np
         cycles,
         anomalies,
         fit.layer,
+        fit_drift(fit.layer, samples[0], samples[1], areas),
         series.NetworkInputs(told, record.has_seasons, record.has_hours, name="network_inputs"),
         Detail.fit(data, timing, record).as_layer(),
         series.Advance(advance, name="forecast"),

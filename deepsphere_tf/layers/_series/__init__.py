@@ -15,10 +15,12 @@ from deepsphere_tf.layers._series._forecasting import (
     SEASONS,
     Advance,
     Anomalies,
+    Drift,
     LinearForecast,
     Mirror,
     NetworkInputs,
     local_terms,
+    pattern_forms,
 )
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "Anomalies",
     "Clock",
     "Cycles",
+    "Drift",
     "Fitted",
     "GuessedTime",
     "LinearEstimates",
@@ -40,4 +43,5 @@ __all__ = [
     "copied",
     "local_terms",
     "named_layers",
+    "pattern_forms",
 ]

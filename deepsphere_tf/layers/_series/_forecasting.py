@@ -38,6 +38,20 @@ def local_terms(latest: Any, mean: Any, shared: Any, seasons: Sequence[Any]) -> 
     return [latest, mean, shared, *seasonal]
 
 
+def pattern_forms(past: Any, seasons: Any) -> list[Any]:
+    """Return what the patterns' later amplitudes are regressed on, each `(batch, patterns)`.
+
+    `past` has their amplitudes in each map of the history, `(history, batch, patterns)`. The forms
+    are the latest ones, their products with two waves of the `seasons`, and two of their changes.
+    The changes tell whether an oscillation such as El Niño is growing or decaying.
+    """
+    history = past.shape[0]
+    latest, mean = past[0], sum(past[n] for n in range(history)) / history
+    earlier = past[min(history - 1, max(1, history // 4))]
+    seasonal = [latest * seasons[:, :1], latest * seasons[:, 1:2]]
+    return [latest, *seasonal, latest - mean, latest - earlier]
+
+
 @register
 class Anomalies(Fitted):
     """Map `[maps, climatology]` to anomalies, in units of each channel's `scale` and without gaps.
@@ -82,11 +96,11 @@ class LinearForecast(Fitted):
     """Map `[anomalies, clock]` to the new maps' anomalies, `(batch, pixels, new maps, channels)`.
 
     It adds three terms. `lags` weigh each pixel's own history, alike for all pixels. `transition`
-    leads from the amplitudes of the latest map's `patterns` to later ones. `local` holds each
+    leads from the `pattern_forms` of the `patterns` to their later amplitudes. `local` holds each
     pixel's own weights for `local_terms`. The last two may change with the season.
 
     A second output is the start that the network corrects. It is the same forecast where that
-    `is_trusted`, and elsewhere the first term alone.
+    `is_trusted`, and elsewhere the latest anomaly.
     """
 
     def __init__(self, arrays: Mapping[str, ArrayLike], history: int, **kwargs: Any) -> None:
@@ -94,21 +108,58 @@ class LinearForecast(Fitted):
         self.history = history
 
     def call(self, inputs: Sequence[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
-        (anomalies, clock), patterns, local = inputs, self.array("patterns"), self.array("local")
-        seasons = tf.gather(clock[:, -self.history], SEASONS, axis=1)
+        anomalies, clock = inputs
+        return self.in_seasons(anomalies, tf.gather(clock[:, -self.history], SEASONS, axis=1))
+
+    def in_seasons(self, anomalies: tf.Tensor, seasons: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return both outputs, given the terms `SEASONS` at the latest map."""
+        patterns, local = self.array("patterns"), self.array("local")
         pixels, channels = patterns.shape[:2]
         past = anomalies[:, :, : self.history * channels]
         past = tf.reshape(past, (-1, pixels, self.history, channels))
         latest, mean = past[:, :, :1], tf.reduce_mean(past, axis=2, keepdims=True)
-        now = tf.einsum("bpc,pck->bk", latest[:, :, 0] * self.array("areas")[:, None], patterns)
-        now = tf.concat([now, now * seasons[:, :1], now * seasons[:, 1:2]], axis=1)
-        later = tf.einsum("bk,kmcl->bmcl", now, self.array("transition"))
+        amplitudes = tf.einsum("bphc,pck->hbk", past, patterns * self.array("areas")[:, None, None])
+        forms = tf.concat(pattern_forms(amplitudes, seasons), axis=1)
+        later = tf.einsum("bk,kmcl->bmcl", forms, self.array("transition"))
         from_lags = tf.einsum("bpf,fmc->bpmc", anomalies, self.array("lags"))
         shared = from_lags + tf.einsum("bmcl,pcl->bpmc", later, patterns)
         waves = tf.unstack(seasons[:, :, None, None, None], axis=1)
         terms = local_terms(latest, mean, shared, waves if local.shape[0] > 3 else [])
         whole = shared + sum(x * w for x, w in zip(terms, tf.unstack(local), strict=True))
-        return whole, tf.where(self.array("is_trusted") > 0.5, whole, from_lags)
+        return whole, tf.where(self.array("is_trusted") > 0.5, whole, latest)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "history": self.history}
+
+
+@register
+class Drift(Fitted):
+    """Map anomalies to what a moving mean adds to the linear forecast, whose shape this has.
+
+    The mean is out of date only after the training period, so in training this is zero.
+    """
+
+    def __init__(self, arrays: Mapping[str, ArrayLike], history: int, **kwargs: Any) -> None:
+        super().__init__(arrays, **kwargs)
+        self.history = history
+
+    def call(self, anomalies: tf.Tensor, training: bool = False) -> tf.Tensor:
+        weights = self.array("weights") * (0.0 if training else 1.0)
+        return tf.einsum("bpck,kmc->bpmc", self.terms(anomalies), weights)
+
+    def terms(self, anomalies: tf.Tensor) -> tf.Tensor:
+        """Return four signs of where the mean lies now, `(batch, pixels, channels, 4)`.
+
+        They are the `recent` anomalies at the end of training, the latest anomaly, its mean over
+        the `areas`, and the history's mean.
+        """
+        pixels, channels = self.array("areas").shape
+        past = anomalies[:, :, : self.history * channels]
+        past = tf.reshape(past, (-1, pixels, self.history, channels))
+        latest = past[:, :, 0]
+        overall = tf.reduce_sum(latest * self.array("areas"), axis=1, keepdims=True)
+        terms = self.array("recent"), latest, overall, tf.reduce_mean(past, axis=2)
+        return tf.stack([tf.zeros_like(latest) + term for term in terms], axis=3)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "history": self.history}
@@ -116,11 +167,11 @@ class LinearForecast(Fitted):
 
 @register
 class NetworkInputs(Fitted):
-    """Map `[maps, anomalies, linear forecast, clock]` to what the network is told.
+    """Map `[maps, anomalies, start, clock]` to what the network is told.
 
     First come groups with one value for each channel: the latest map, standardised by `mean` and
-    `std`; its anomaly; the linear forecast's change; and each earlier change of the anomalies. The
-    changes are multiplied by `gains`. Then come scalars: the marks of gaps, the `constants`, and
+    `std`; its anomaly; the start's change; and each earlier change of the anomalies. All but the
+    first are multiplied by `gains`. Then come scalars: the marks of gaps, the `constants`, and
     the season, the local hour and the sun's height at the time that is forecast.
     """
 
@@ -131,17 +182,18 @@ class NetworkInputs(Fitted):
         self.season, self.hour = season, hour
 
     def call(self, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
-        maps, anomalies, linear, clock = inputs
-        width, is_present = linear.shape[3], maps > UNSEEN_BELOW
+        maps, anomalies, start, clock = inputs
+        width, is_present = start.shape[3], maps > UNSEEN_BELOW
         latest = (maps[:, :, :width] - self.array("mean")) / self.array("std")
-        series = tf.concat([linear[:, :, 0], anomalies[:, :, : maps.shape[2]]], axis=2)
-        changes = (series[:, :, :-width] - series[:, :, width:]) * self.array("gains")
+        series = tf.concat([start[:, :, 0], anomalies[:, :, : maps.shape[2]]], axis=2)
+        changes = series[:, :, :-width] - series[:, :, width:]
+        scaled = tf.concat([anomalies[:, :, :width], changes], axis=2) * self.array("gains")
         gaps = 1 - tf.cast(is_present, tf.float32)
         marks = [gaps[:, :, :width], tf.reduce_mean(gaps, axis=2, keepdims=True)]
         everywhere = tf.zeros_like(marks[1])
         further = [everywhere + x for x in [self.array("constants"), *self._times(clock[:, 0])]]
         latest = tf.where(is_present[:, :, :width], latest, 0.0)
-        return tf.concat([latest, anomalies[:, :, :width], changes, *marks, *further], axis=2)
+        return tf.concat([latest, scaled, *marks, *further], axis=2)
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "season": self.season, "hour": self.hour}
@@ -164,25 +216,22 @@ class NetworkInputs(Fitted):
 
 @register
 class Advance(Fitted):
-    """Map `[maps, climatology, linear forecast, start, correction]` to the maps a lead later.
+    """Map `[maps, climatology, linear forecast, drift, start, correction]` to later maps.
 
-    The last two are optional. The network's forecast is its start, plus its correction times that
-    start's typical `errors`. It replaces the linear forecast by the `share` that validation has
-    borne out. `scale` restores the channels' units. A second output is the standard deviation of
-    the latest new map, `(batch, pixels, channels)`.
-
-    `drift` follows a mean that moves. It holds after the training period, so training has none.
+    The last two are optional. The network's forecast is its start, with the drift where that
+    `is_trusted`, plus its correction times that start's typical `errors`. It replaces the linear
+    forecast by the `share` that validation has borne out. `scale` restores the channels' units. A
+    second output is the standard deviation of the latest new map, `(batch, pixels, channels)`.
     """
 
-    def call(self, inputs: Sequence[tf.Tensor], training: bool = False) -> tuple[tf.Tensor, ...]:
-        maps, climatology, anomalies, *of_network = inputs
+    def call(self, inputs: Sequence[tf.Tensor]) -> tuple[tf.Tensor, ...]:
+        maps, climatology, anomalies, drift, *of_network = inputs
         _, pixels, count, width = anomalies.shape
+        anomalies += drift
         if of_network:
             start, correction = of_network[0], tf.reshape(of_network[1], (-1, pixels, count, width))
-            anomalies += (start - anomalies + correction * self.array("errors")) * self.array(
-                "share"
-            )
-        anomalies += 0.0 if training else self.array("drift")
+            corrected = start + drift * self.array("is_trusted") + correction * self.array("errors")
+            anomalies += (corrected - anomalies) * self.array("share")
         is_present = maps[:, :, :width] > UNSEEN_BELOW
         new = climatology[:, :, :count] + anomalies * self.array("scale")
         new = tf.reshape(tf.where(is_present[:, :, None], new, np.nan), (-1, pixels, count * width))
