@@ -14,7 +14,7 @@ import numpy as np
 
 import deepsphere_tf as ds
 from deepsphere_tf._support import say
-from deepsphere_tf.models.cosmo import skies, surveys
+from deepsphere_tf.models.cosmo import roughness, skies, surveys
 from deepsphere_tf.tasks import Request
 
 READING = ("mask", "mask_column", "mask_hdu", "ordering", "column", "hdu", "frame", "nside")
@@ -53,7 +53,8 @@ def predict_sky(path: Path, request: Request) -> dict[str, Any]:
     sphere = ds.Healpix(math.isqrt(size // 12))
     options = {name: value for name, value in request.options.items() if name in READING}
     values, sky = skies.read_sky(path, options)
-    totals, coverage = _averaged(path, _without_filling(path, values), sky, sphere.nside)
+    values = _without_filling(path, values)
+    totals, coverage = _averaged(path, values, sky, sphere.nside)
     if not coverage.any():
         raise ValueError(f"{path}: no pixel is observed.")
     seen = coverage >= _MIN_COVERAGE * np.median(coverage[coverage > 0])
@@ -70,7 +71,12 @@ def predict_sky(path: Path, request: Request) -> dict[str, Any]:
     # With a profile, the shared check judges the estimates, which may stray a little.
     ranged = survey if request.profile else survey | estimates
     doubts = _outside(ranged, request.metadata["ranges"])
-    for doubt in doubts + _doubts(kappa, coverage[seen], noise, white):
+    doubts += _doubts(kappa, coverage[seen], noise, white)
+    if sphere.nside == roughness.NSIDE and not doubts:
+        expected = roughness.expected_fall(outputs[0, 0], outputs[1, 0], survey["redshift"])
+        finer = _finer_fall(path, values, sky, 0 if added_noise(request) else survey["galaxies"])
+        doubts = roughness.doubts(roughness.Fall.of(kappa, noise), expected, finer)
+    for doubt in doubts:
         request.warn(path, doubt)
     request.check(path, inputs["kappa"][0], estimates)
     if request.plot:
@@ -113,6 +119,17 @@ def _averaged(path: Path, values: np.ndarray, sky: ds.Healpix, nside: int) -> li
     size = healpy.nside2npix(nside)
     numbers, *patches = skies.degraded(path, values, sky, nside, size)
     return [patch[0] if len(numbers) else np.zeros(size) for patch in patches]
+
+
+def _finer_fall(
+    path: Path, values: np.ndarray, sky: ds.Healpix, galaxies: float
+) -> roughness.Fall | None:
+    """Measure a map at twice the model's resolution. It has no noise if `galaxies` is 0."""
+    if sky.nside <= roughness.NSIDE:
+        return None
+    means, coverage = _averaged(path, values, sky, 2 * roughness.NSIDE)
+    noise = galaxies and surveys.noise_std(galaxies, len(means))
+    return roughness.Fall.of(np.where(coverage == 1, means, np.nan), noise)
 
 
 def _outside(values: dict, ranges: dict) -> list[str]:

@@ -9,7 +9,7 @@ import pytest
 
 import deepsphere_tf as ds
 from deepsphere_tf.datasets.convergence_maps import cosmologies
-from deepsphere_tf.models.cosmo import surveys
+from deepsphere_tf.models.cosmo import roughness, surveys
 from deepsphere_tf.models.cosmo.summaries import summaries
 
 
@@ -93,6 +93,35 @@ def test_gaps_in_any_form_give_one_answer_and_strange_maps_a_warning(command):
         assert abs(found["s8"] - 0.8) < 3 * found["s8_std"] < 0.03
         assert f"Warning: {found['input']}" not in err
     assert "sieve.fits: its mask has more" in err and "outlier.fits: its statistics" in err
+
+
+@pytest.mark.slow
+def test_handling_that_moves_s8_by_three_deviations_draws_a_warning(command):
+    rng = np.random.default_rng(0)
+    kappa = cosmologies.Universe(0.3, 0.79, 0.5).sky(256, rng)
+    noise = rng.normal(0, surveys.noise_std(10, len(kappa)), len(kappa))
+    ring = healpy.reorder(kappa + noise, n2r=True)
+    smoothed = healpy.reorder(healpy.smoothing(ring, np.radians(7 / 60), iter=0), r2n=True)
+    maps = {"plain": kappa + noise, "smoothed": smoothed, "noisier": kappa + 1.2 * noise}
+    maps["averaged"] = smoothed.reshape(-1, 4).mean(axis=1)
+    for name, values in maps.items():
+        healpy.write_map(f"{name}.fits", values, nest=True, dtype="f4")
+    words = ["predict", "cosmo_parameters", *(f"{name}.fits" for name in maps), "--json"]
+    out, _ = command(*words, "--redshift", "0.5", "--galaxies", "10")
+    plain, *others = map(json.loads, out.splitlines())
+    assert not plain["warnings"] and abs(plain["s8"] - 0.79) < 3 * plain["s8_std"]
+    for row in others:
+        assert abs(row["s8"] - 0.79) > 3 * row["s8_std"]
+        assert f"too {'low' if row['s8'] < 0.79 else 'high'}" in row["warnings"][0]
+
+
+@pytest.mark.parametrize("parameters", [(0.18, 0.7, 0.45), (0.3, 0.8, 0.8), (0.42, 1.05, 1.15)])
+def test_the_expected_fall_of_the_power_is_that_of_halofit(parameters):
+    power = cosmologies.Universe(*parameters).spectrum()
+    modes = 2 * np.arange(len(power)) + 1
+    windows = [cosmologies.pixel_windows(len(power), nside)[0] for nside in (128, 64, 32)]
+    fine, coarse = -np.diff(np.array(windows) @ (modes * power))
+    assert roughness.expected_fall(*parameters) == pytest.approx(fine / coarse / 4, rel=0.015)
 
 
 @pytest.mark.slow
