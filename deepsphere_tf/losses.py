@@ -10,9 +10,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf._support import targets, whole_number
+from deepsphere_tf._support import mixtures, targets, whole_number
 
-__all__ = ["EstimateError", "MaskedCrossentropy", "MaskedMeanSquaredError", "SemiHardTriplet"]
+__all__ = [
+    "EstimateError",
+    "MaskedCrossentropy",
+    "MaskedMeanSquaredError",
+    "NegativeLogPosterior",
+    "SemiHardTriplet",
+]
 
 _register = keras.saving.register_keras_serializable(package="deepsphere_tf.losses")
 
@@ -149,6 +155,36 @@ class EstimateError(_Loss):
         std_errors = target_std - _divide_by_scales(std, self.scales)
         losses = tf.square(errors) + tf.square(std_errors)
         return _average_per_example(losses, present, sample_weight)
+
+
+@_register
+class NegativeLogPosterior(_Loss):
+    """Compute minus the log density of the targets, under a posterior from `ds.layers.Posterior`.
+
+    Targets are `(batch, numbers)`. Those that are NaN are integrated out. The loss is computed in
+    float64, and depends on the targets' units only by a constant.
+
+    Examples:
+        At the mean of a unit Gaussian, the loss is log(2 pi) / 2.
+
+        >>> outputs = ds.layers.Posterior(mean=[10], std=[1])(np.zeros((1, 4)))
+        >>> round(float(ds.losses.NegativeLogPosterior()(np.array([[10.0]]), outputs)), 3)
+        0.919
+    """
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**{"dtype": "float64"} | kwargs)
+
+    def _losses_and_weights(
+        self, y_true: tf.Tensor, y_pred: tf.Tensor, sample_weight: Any
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        if len(y_pred.shape) != 4 or y_pred.shape[3] != 2 + y_pred.shape[2]:
+            raise ValueError(
+                "NegativeLogPosterior needs outputs of shape (batch, components, numbers, 2 + "
+                f"numbers). Received {y_pred.shape}. End the model with ds.layers.Posterior."
+            )
+        losses = tf.cast(-mixtures.log_density(y_pred, y_true)[:, None], y_pred.dtype)
+        return _average_per_example(losses, tf.ones_like(losses, tf.bool), sample_weight)
 
 
 def _checked_scales(scales: float | Sequence[float]) -> float | list[float]:

@@ -9,6 +9,7 @@ from matplotlib.text import Text
 
 import deepsphere_tf as ds
 from deepsphere_tf._support import without_math
+from deepsphere_tf.jobs._inference._pictures import estimates
 from deepsphere_tf.jobs._targets import _pictures
 
 
@@ -70,7 +71,7 @@ def picture_with_names(kind):
         return ds.plot.values(ds.Healpix(1), labels, classes=NAMES, title=title, label="US$_$")
     if kind == "confusion":
         return _pictures.confusion(labels, labels, NAMES, "test")
-    return _pictures.estimates(numbers, numbers, abs(numbers), NAMES, "test")
+    return estimates(numbers, numbers, abs(numbers), NAMES, "test")
 
 
 @pytest.mark.parametrize("kind", ["map", "confusion", "estimates"])

@@ -12,12 +12,14 @@ import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
 
-from deepsphere_tf._support import optional_module, track, whole_number
+from deepsphere_tf._support import digest, optional_module, track, whole_number
 from deepsphere_tf.datasets.convergence_maps import simulation, zenodo
 from deepsphere_tf.datasets.convergence_maps.cosmologies import Universe
+from deepsphere_tf.datasets.convergence_maps.survey import Survey, SurveyConfig
 from deepsphere_tf.tasks import Builder, Examples, array
 
 _VALIDATION_SHARE = 0.2
+_MEASURED_EXAMPLES = 300
 _SPLITS = ["train", "validation", "test"]
 _LABELS = ["omega_m", "sigma_8", "s8", "redshift"]
 
@@ -51,7 +53,7 @@ class CosmologiesConfig(tfds.core.BuilderConfig):
     test_skies: int = 1000
 
 
-_SIMULATED_CONFIGS = LognormalConfig, CosmologiesConfig
+_SIMULATED_CONFIGS = LognormalConfig, CosmologiesConfig, SurveyConfig
 
 
 class ConvergenceMaps(Builder):
@@ -59,7 +61,8 @@ class ConvergenceMaps(Builder):
 
     `kappa` is the dimensionless convergence, without noise, of shape `(pixels, 1)` in NESTED
     order. It is one patch with a `label` of 0 or 1, or in the configuration `cosmologies` a whole
-    sky with `omega_m`, `sigma_8`, `s8` and `redshift`.
+    sky with `omega_m`, `sigma_8`, `s8` and `redshift`. The configuration `survey` has instead
+    the examples that the job `regress` takes: the shear or the convergence of several bins.
 
     Examples:
         At `patch_order=2`, a sky of 3,072 pixels is cut into 48 patches:
@@ -75,6 +78,7 @@ class ConvergenceMaps(Builder):
         LognormalConfig(name="lognormal"),
         *(PatchConfig(name=f"zenodo_order{order}", patch_order=order) for order in (1, 2, 4)),
         CosmologiesConfig(name="cosmologies"),
+        SurveyConfig(name="survey"),
     ]
     MANUAL_DOWNLOAD_INSTRUCTIONS = (
         "The zenodo configurations need training.zip and testing.zip of Zenodo record 1303272."
@@ -108,8 +112,28 @@ class ConvergenceMaps(Builder):
             self.metadata.pop("source", None)
         return super().rebuilt()
 
+    def identity(self) -> dict[str, Any]:
+        """Add the contents of a survey's files, so that a changed one is simulated anew."""
+        names = [self.options.get(key) for key in ("nz", "mask", "noise")]
+        files = [Path(name) for name in names if isinstance(name, str) and Path(name).is_file()]
+        return self.options | ({"files": [*map(digest, files)]} if files else {})
+
+    @functools.cached_property
+    def _survey(self) -> Survey:
+        return Survey.of(self.builder_config)
+
+    def _download_and_prepare(self, dl_manager: Any, download_config: Any) -> None:
+        super()._download_and_prepare(dl_manager, download_config)
+        if isinstance(self.builder_config, SurveyConfig):
+            examples = [*tfds.as_numpy(self.as_dataset("train").take(_MEASURED_EXAMPLES))]
+            spec = self._survey.spec(examples, Path(self.data_dir))
+            self.metadata.update(spec.to_json(), job="regress")
+
     def _info(self) -> tfds.core.DatasetInfo:
         config = self.builder_config
+        if isinstance(config, SurveyConfig):
+            features = {"maps": array((None, None)), "target": array((None, None), np.float64)}
+            return self.make_info({**features, "id": np.str_})
         if isinstance(config, CosmologiesConfig):
             if whole_number("nside", config.nside, 8, 1024) & (config.nside - 1):
                 raise ValueError(f"Expected nside to be a power of 2. Received {config.nside}.")
@@ -127,6 +151,11 @@ class ConvergenceMaps(Builder):
         return self.make_info(features, supervised_keys=("kappa", "label"))
 
     def _split_generators(self, dl_manager: tfds.download.DownloadManager) -> dict[str, Any]:
+        if isinstance(self.builder_config, SurveyConfig):
+            examples = self._survey.simulation()
+            return {
+                split: self.examples_of(examples, self._sky_numbers(split)) for split in _SPLITS
+            }
         if isinstance(self.builder_config, CosmologiesConfig):
             optional_module("pyccl", "cosmo")
             make = functools.partial(_simulate_example, self.builder_config.nside)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import Any
 
 import healpy
 import numpy as np
@@ -22,7 +23,7 @@ class Universe:
 
     omega_m: float
     sigma_8: float
-    redshift: float
+    redshift: float = 1.0
     h: float = 0.69
     n_s: float = 0.965
     omega_b: float = 0.0475
@@ -47,10 +48,9 @@ class Universe:
     def s8(self) -> float:
         return self.sigma_8 * (self.omega_m / 0.3) ** 0.5
 
-    def spectrum(self) -> np.ndarray:
-        """Return C_l for l < 12,000, from Halofit with Eisenstein and Hu's transfer function."""
-        ccl = optional_module("pyccl", "cosmo")
-        cosmology = ccl.Cosmology(
+    def cosmology(self) -> Any:
+        """Return pyccl's cosmology, with Halofit on Eisenstein and Hu's transfer function."""
+        return optional_module("pyccl", "cosmo").Cosmology(
             Omega_c=self.omega_m - self.omega_b,
             Omega_b=self.omega_b,
             h=self.h,
@@ -58,6 +58,15 @@ class Universe:
             sigma8=self.sigma_8,
             transfer_function="eisenstein_hu",
         )
+
+    def shift(self, redshift: Any) -> Any:
+        """Return the lognormal shift of the convergence, for sources at one or many redshifts."""
+        usual = optional_module("glass", "cosmo").lognormal_shift_hilbert2011(redshift)
+        return usual * (self.omega_m / 0.27) ** 0.5 * self.shift_factor
+
+    def spectrum(self) -> np.ndarray:
+        """Return C_l for l < 12,000."""
+        ccl, cosmology = optional_module("pyccl", "cosmo"), self.cosmology()
         plane = ccl.CMBLensingTracer(cosmology, z_source=self.redshift)
         knots = np.unique(np.geomspace(2, _MAX_DEGREE, 48).round())
         curve = CubicSpline(np.log(knots), np.log(ccl.angular_cl(cosmology, plane, plane, knots)))
@@ -66,11 +75,8 @@ class Universe:
 
     def sky(self, nside: int, rng: np.random.Generator) -> np.ndarray:
         """Simulate the mean convergence of each NESTED pixel, `(12 * nside**2,)`, without noise."""
-        glass = optional_module("glass", "cosmo")
-        shift = glass.lognormal_shift_hilbert2011(self.redshift) * (self.omega_m / 0.27) ** 0.5
-        return pixel_means(
-            self.spectrum(), nside, shift * self.shift_factor, self.gaussian_share, rng
-        )
+        shift = self.shift(self.redshift)
+        return pixel_means(self.spectrum(), nside, shift, self.gaussian_share, rng)
 
 
 def pixel_means(
@@ -83,7 +89,7 @@ def pixel_means(
     glass, fine = optional_module("glass", "cosmo"), 2 * nside
     degrees = np.arange(len(power))
     modes, resolved = (2 * degrees + 1) / (4 * np.pi), degrees < 3 * fine
-    pixel_window, four_point_window = _pixel_windows(len(power), nside)
+    pixel_window, four_point_window = pixel_windows(len(power), nside)
     smoothed = (power * pixel_window / four_point_window)[resolved]
     aliased_variance = (modes * power * pixel_window)[~resolved].sum()
     # No real sky has tails as heavy as a smaller shift would give.
@@ -112,7 +118,7 @@ def _aliasing_noise(nside: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @functools.cache
-def _pixel_windows(count: int, nside: int) -> list[np.ndarray]:
+def pixel_windows(count: int, nside: int) -> list[np.ndarray]:
     """Return the window functions, each `(count,)`, of two ways to average over a pixel.
 
     They give the fraction of each degree's power that remains in the pixel's mean, and in the mean

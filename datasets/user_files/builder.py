@@ -24,6 +24,7 @@ from deepsphere_tf.datasets.user_files.splitting import Dependence, Division, di
 from deepsphere_tf.datasets.user_files.survey import survey_files
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs import DataOptions, EarlierModel, Item, Source
+from deepsphere_tf.samplings import Healpix
 from deepsphere_tf.tasks import Builder, array
 
 _WANTED_TRAINING_MESHES, _MAX_VIEWS = 2000, 8
@@ -40,6 +41,8 @@ class _Plan:
     items: list[Item]
     splitting: jobs.Splitting
     preparation: jobs.Preparation
+    noise: np.ndarray
+    """Its deviation, `(pixels, channels)`."""
 
 
 class UserFiles(Builder):
@@ -112,6 +115,8 @@ class UserFiles(Builder):
         statistics = jobs.input_statistics((x for x, _ in next(iter(stored.values()))()), layout)
         target = plan.reader.target.measured(stored, layout, plan.source)
         spec = jobs.DataSpec(layout, target, statistics, plan.splitting, plan.preparation)
+        inputs = (x for examples in stored.values() for x, _ in examples())
+        spec = jobs.observing.with_noise(spec, plan.noise, inputs, Path(self.data_dir))
         self.metadata.update(spec.to_json())
         jobs.write_items(Path(self.data_dir), plan.items)
 
@@ -128,9 +133,11 @@ class UserFiles(Builder):
         if self.source is None:
             raise FileNotFoundError("Name a folder or a file with your maps, with --source.")
         options, earlier = self.builder_config, EarlierModel.from_json(self._like)
+        known = earlier.channels if earlier else ()
+        channels = maps.names(options.inputs) or [channel.name for channel in known]
         with Skipped() as skipped:
             listing = list_files(
-                self.source, self._set_aside(), self._target_type, options, skipped
+                self.source, self._set_aside(), self._target_type, options, skipped, channels
             )
             listing = dataclasses.replace(listing, earlier_model=earlier)
             for name in self._target_type.foreign_options() if listing.checks_options else ():
@@ -141,8 +148,10 @@ class UserFiles(Builder):
         mask = options.mask and str(Source.find(self.source, options.mask) or options.mask)
         opener = maps.portable_opener(ordering, mask)
         survey, items = survey_files(items, opener, options.nside)
-        if listing.checks_options and survey.kind != "mesh":
-            jobs.refuse_option(options, "views", "only meshes and point clouds have views")
+        turns_skies = survey.kind == "sky" and bool(mask and options.noise)
+        if listing.checks_options and survey.kind != "mesh" and not turns_skies:
+            reason = "only meshes, point clouds, and skies with data.mask and data.noise have views"
+            jobs.refuse_option(options, "views", reason)
         if listing.checks_options and survey.kind != "sky":
             jobs.refuse_option(options, "ordering", "only HEALPix maps have an ordering")
         items = with_dates_from_names(items)
@@ -151,6 +160,10 @@ class UserFiles(Builder):
         if unused := [name for name in survey.unused if name not in target.other_inputs()]:
             say(f"{survey.label}: left out {', '.join(unused)}, on another grid than the rest.")
         layout = target.input_layout(input_layout(survey, source, target, opener, ordering), source)
+
+        beams = jobs.observing.beams(options.smoothing, layout)
+        noise = Source.find(self.source, options.noise) or options.noise
+        deviations = jobs.observing.noise_deviations(noise, layout, survey.finest_nside)
 
         reader = Reader(target, opener, layout)
         division = _divide(items, reader, source)
@@ -166,10 +179,12 @@ class UserFiles(Builder):
         linked = target.linked(division.items + division.left_out, layout, survey.calendar)
         items = [item for item in linked if item.split]
         views = _views(options, items) if survey.kind == "mesh" else 1
-        preparation = jobs.Preparation(survey.finest_nside, views, mask, self._like)
-        return _Plan(
-            source, dataclasses.replace(reader, views=views), items, splitting, preparation
+        footprints = _footprints(options, items[0], reader) if turns_skies else ()
+        reader = dataclasses.replace(reader, views=len(footprints) or views, footprints=footprints)
+        preparation = jobs.Preparation(
+            survey.finest_nside, reader.views, mask, self._like, smoothing=beams
         )
+        return _Plan(source, reader, items, splitting, preparation, deviations)
 
     def _stored(self, split: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         examples = self.as_dataset(split, read_config=tfds.ReadConfig(try_autocache=False))
@@ -179,9 +194,9 @@ class UserFiles(Builder):
             yield example["maps"], example["target"]
 
     def _set_aside(self) -> list[Path]:
-        """Return the files and folders that hold masks or targets, and so are no examples."""
+        """Return the files and folders that hold masks, noise or targets."""
         options = self.builder_config
-        names = [options.mask, *self._target_type.named_files(options)]
+        names = [options.mask, options.noise, *self._target_type.named_files(options)]
         return [path for name in names if self.source and (path := Source.find(self.source, name))]
 
 
@@ -222,6 +237,25 @@ def _views(options: DataOptions, items: list[Item]) -> int:
     meshes = max(1, sum(item.split == "train" for item in items))
     usual = min(_MAX_VIEWS, math.ceil(_WANTED_TRAINING_MESHES / meshes))
     return whole_number("data.views", options.views or usual, 1)
+
+
+def _footprints(options: DataOptions, item: Item, reader: Reader) -> tuple[jobs.Symmetry, ...]:
+    """Return the rotations that bring other parts of a simulated sky under the mask."""
+    sky = reader.layout.sampling
+    assert isinstance(sky, Healpix)
+    with jobs.ExampleFiles(reader.opener, reader.layout) as files:
+        gaps = np.isnan(files.inputs(item))
+        found = [
+            symmetry
+            for symmetry in jobs.further_footprints(sky, ~gaps.all(axis=1))
+            if np.isnan(files.other_footprint(item, symmetry)).sum() == gaps.sum()
+        ][: whole_number("data.views", options.views, 0) or None]
+    if found[1:]:
+        say(
+            f"Each training sky is turned to bring {len(found)} of its parts under the mask. If "
+            "the skies are not statistically isotropic, set data.views=1."
+        )
+    return tuple(found)
 
 
 def _evident_ordering(items: list[Item]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs import ExampleFiles, Item, Opener, Target
+from deepsphere_tf.jobs import ExampleFiles, Item, Opener, Symmetry, Target
 from deepsphere_tf.tasks import Examples, fingerprint, view_generator
 
 _VALUES_PER_PART = 2**22
@@ -34,6 +34,8 @@ class Reader:
     layout: maps.Layout
     views: int = 1
     """How many examples each training mesh gives. All but the first are rotated at random."""
+    footprints: tuple[Symmetry, ...] = ()
+    """For masked skies, the rotation of each view instead."""
 
     def parts(self, items: list[Item]) -> list[list[Item]]:
         """Group items into runs of one file's steps, small enough for a worker to hand back."""
@@ -63,9 +65,14 @@ class Reader:
         """Yield an example for each view, unless it has no input or no target."""
         rng = view_generator(item.id)
         for view in range(self.views_of(item)):
-            latest = (
-                files.turned_inputs(item, Rotation.random(rng=rng)) if view else files.inputs(item)
-            )
+            if not view:
+                latest = files.inputs(item)
+            elif self.footprints:
+                latest = files.other_footprint(item, self.footprints[view])
+                if np.isnan(latest).sum() > np.isnan(files.inputs(item)).sum():
+                    continue
+            else:
+                latest = files.turned_inputs(item, Rotation.random(rng=rng))
             inputs = self.layout.stacked([latest, *map(files.inputs, item.earlier)])
             target = self.target.read(item, inputs, files)
             if not (target is None or np.isnan(target).all() or np.isnan(latest).all()):

@@ -36,6 +36,12 @@ def input_layout(
         channels = [dataclasses.replace(c, spin=s) for c, s in zip(channels, spins, strict=True)]
     elif not earlier:
         channels = maps.with_spins(channels, survey.spins)
+        if survey.kind == "sky" and (alone := maps.unpaired_components(channels)):
+            say(
+                f"{survey.label}: {', '.join(alone)} are taken for scalars. If they are pairs of "
+                "shear or polarisation, put each pair side by side in data.inputs, and give its "
+                "two channels a 2 in data.spins."
+            )
     # The two components of a spin field have one unit, even if only one of them states it.
     for n in np.flatnonzero([channel.spin for channel in channels])[::2]:
         unit = channels[n].unit or channels[n + 1].unit
@@ -102,8 +108,9 @@ def _chosen_channels(survey: Survey, source: Source, target: Target) -> tuple[ma
 
 
 def _usual_inputs(survey: Survey, source: Source, target: Target) -> list[str]:
-    if of_grid := [name for name, channel in survey.channels.items() if channel.auxiliary]:
-        say(f"{survey.label}: left out {', '.join(of_grid)}, which describe the grid or its steps.")
+    of_grid = [name for name, channel in survey.channels.items() if channel.auxiliary]
+    if unread := [name for name in of_grid if name not in target.required_channels()]:
+        say(f"{survey.label}: left out {', '.join(unread)}, which describe the grid or its steps.")
     unwanted = {*of_grid, *target.withheld_channels()}
     if source.earlier_model or not target.depends_on_size:
         unwanted.add(maps.SIZE)

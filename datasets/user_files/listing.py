@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import collections
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from deepsphere_tf._support import Skipped, is_missing_label, label_key
+from deepsphere_tf.datasets.user_files.bins import skies_in_bins, with_bins_joined, with_rows_joined
 from deepsphere_tf.datasets.user_files.dating import dates_in_table
 from deepsphere_tf.io import archives, maps, text
 from deepsphere_tf.jobs import DataOptions, Item, Listing, Target
@@ -22,9 +24,17 @@ _RESERVED = ("file", "split", "group", "time")
 
 
 def list_files(
-    source: Path, aside: list[Path], target: type[Target], options: DataOptions, skipped: Skipped
+    source: Path,
+    aside: list[Path],
+    target: type[Target],
+    options: DataOptions,
+    skipped: Skipped,
+    channels: Sequence[str],
 ) -> Listing:
-    """List a source's examples. The files and folders `aside` hold masks or targets."""
+    """List a source's examples, for a model that reads `channels`, if those are known.
+
+    The files and folders `aside` hold masks or targets.
+    """
     if archives.stem(source) != source.name:
         raise ValueError(f"{source}: expected a folder or a file with maps. Unpack this archive.")
     files = [
@@ -32,16 +42,18 @@ def list_files(
         for file in maps.files_in(source, skipped)
         if not any(file.resolve().is_relative_to(other) for other in aside)
     ]
+    skies = [] if target.per_pixel else skies_in_bins(source, files, channels)
     for file in files:
         is_list = file.parent == source and file.name.lower() == "labels.csv"
         if is_list and (table := _read_list(file, target.lies_in_files)):
-            return _from_table(
-                table, source, [f for f in files if f != file], target, options, skipped
-            )
+            others = [other for other in files if other != file]
+            return _from_table(table, source, others, skies, target, options, skipped)
     root = source.parent if source in files else source
     examples = _of_one_kind(source, files, skipped)
     items = []
-    for paths in maps.together(examples):
+    # Without a table, folders that are named like bins may be classes.
+    skies = [sky for sky in skies if sky.paths[0].parent == sky.paths[1].parent]
+    for paths in with_bins_joined(maps.together(examples), skies):
         relative = paths[0].relative_to(root)
         items.append(Item(paths, relative.as_posix(), _split_of_folders(relative)))
     return Listing(source, items, other_tables=_tables_among({*files} - {*examples}))
@@ -85,12 +97,13 @@ def _from_table(
     table: text.Table,
     root: Path,
     files: list[Path],
+    skies: list[maps.BinnedSky],
     target: type[Target],
     options: DataOptions,
     skipped: Skipped,
 ) -> Listing:
-    paths = _listed_files(table, root, files)
-    unlisted = {*files} - {*paths}
+    table, paths = with_rows_joined(table, _listed_files(table, root, files, skies), skies, options)
+    unlisted = {*files}.difference(*paths)
     for file in sorted(unlisted):
         skipped.add(file, f"that {table.label} does not list")
     absent = [None] * len(paths)
@@ -103,9 +116,9 @@ def _from_table(
     learned = {*map(text.column_name, maps.names(options.target))}
     learned |= {*columns} if len(columns) == 1 and not target.per_pixel else set()
     dates, dating = dates_in_table(table, [column for column in columns if column not in learned])
-    relatives = [path.relative_to(root) for path in paths]
+    relatives = [first.relative_to(root) for first, *_ in paths]
     rows = zip(paths, relatives, _splits(table, relatives), groups, times, dates, strict=True)
-    items = [Item((path,), relative.as_posix(), *rest) for path, relative, *rest in rows]
+    items = [Item(own, relative.as_posix(), *rest) for own, relative, *rest in rows]
     others = tuple(column for column in columns if column not in dating)
     return Listing(root, items, table, others or tuple(columns), _tables_among(unlisted))
 
@@ -116,14 +129,19 @@ def _groups(cells: np.ndarray) -> list[str | None]:
     return [None if is_missing_label(c) else first.setdefault(label_key(c), str(c)) for c in cells]
 
 
-def _listed_files(table: text.Table, root: Path, files: list[Path]) -> list[Path]:
-    """Return each row's file: a path from the folder, or a name with or without its ending."""
-    known, by_name = set(files), collections.defaultdict(set)
+def _listed_files(
+    table: text.Table, root: Path, files: list[Path], skies: list[maps.BinnedSky]
+) -> list[tuple[Path, ...]]:
+    """Return each row's file, or the bins of its sky, by a path from the folder or by a name."""
+    by_path = {sky.name: {sky.paths} for sky in skies} | {file: {(file,)} for file in files}
+    by_name, by_sky = collections.defaultdict(set), collections.defaultdict(set)
     for file in files:
-        by_name[file.name].add(file)
-        by_name[maps.stem(file)].add(file)
+        by_name[file.name].add((file,))
+        by_name[maps.stem(file)].add((file,))
+    for sky in skies:
+        by_sky[sky.name.name].add(sky.paths)
     cells = [cell.replace("\\", "/") for cell in table.text("file")]
-    matches = [{root / cell} & known or by_name[cell] for cell in cells]
+    matches = [by_path.get(root / cell) or by_name[cell] or by_sky[cell] for cell in cells]
     counts = np.array(list(map(len, matches)))
     if (counts == 0).any():
         raise table.error("file", counts == 0, f"no such file is in {root}")

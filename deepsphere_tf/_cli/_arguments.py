@@ -103,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("model", help=model_help)
     sub.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
     sub.add_argument("--output", type=Path, help="the file for the predictions")
-    sub.add_argument("--plot", type=Path, metavar="PICTURE", help="draw a map, as in map.png")
+    sub.add_argument("--plot", type=Path, metavar="PICTURE", help="draw the result, as in map.png")
     sub.add_argument("--json", action="store_true", help="one JSON object a line")
     set_flag(sub, "give an option of another package's task")
     flags: dict[str, list[str]] = {}
@@ -117,6 +117,12 @@ def _parser() -> argparse.ArgumentParser:
             metavar=flag.rpartition("-")[2].upper(),
             help="; ".join(meanings),
         )
+    for task, switches in _recipes.predict_flags("switches").items():
+        for flag, meaning in switches.items():
+            words = f"{task} models: {meaning}"
+            sub.add_argument(
+                f"--{flag}", dest=f"task_{flag}", action="store_const", const=True, help=words
+            )
 
     sub = command("export", "lay models out for TF Serving, with its configuration")
     sub.add_argument(

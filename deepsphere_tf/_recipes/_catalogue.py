@@ -53,9 +53,12 @@ def resolve(model: str, preset: str | None = None, changes: Iterable[str] = ()) 
     return changed(from_preset(model, task, choices, preset), parse_changes(changes))
 
 
-def predict_flags() -> dict[str, dict[str, str]]:
-    """Return the flags that each task folder adds to `predict`, with their meanings."""
-    return {folder: file.get("predict", {}) for folder, file in _task_files().items()}
+def predict_flags(table: str = "predict") -> dict[str, dict[str, str]]:
+    """Return the flags that each task folder adds to `predict`, with their meanings.
+
+    Those in the table `switches` take no value.
+    """
+    return {folder: file.get(table, {}) for folder, file in _task_files().items()}
 
 
 def _task_files() -> dict[str, dict[str, Any]]:

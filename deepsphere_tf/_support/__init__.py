@@ -1,6 +1,6 @@
 """Shared helpers: argument checks, atomic writes, progress, parallel maps and missing values.
 
-Importing this folder imports nothing heavy. Its module `targets` needs TensorFlow.
+Importing this folder imports nothing heavy. Its modules `mixtures` and `targets` need TensorFlow.
 """
 
 from deepsphere_tf._support._checks import one_of, optional_module, whole_number

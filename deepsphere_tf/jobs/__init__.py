@@ -1,6 +1,7 @@
 """Jobs, which learn from a user's own files: a target and a backbone over described data."""
 
 from deepsphere_tf.jobs import _baselines as baselines  # noqa: F401
+from deepsphere_tf.jobs import _observing as observing  # noqa: F401
 from deepsphere_tf.jobs._augmentation import swap_hemispheres as swap_hemispheres
 from deepsphere_tf.jobs._augmentation import with_mixup as with_mixup
 from deepsphere_tf.jobs._backbones import Backbone as Backbone
@@ -29,10 +30,14 @@ from deepsphere_tf.jobs._spec import Preparation as Preparation
 from deepsphere_tf.jobs._spec import Splitting as Splitting
 from deepsphere_tf.jobs._statistics import Moments
 from deepsphere_tf.jobs._statistics import input_statistics as input_statistics
+from deepsphere_tf.jobs._symmetries import Symmetry as Symmetry
+from deepsphere_tf.jobs._symmetries import further_footprints as further_footprints
 from deepsphere_tf.jobs._target import Method as Method
 from deepsphere_tf.jobs._target import Target
 from deepsphere_tf.jobs._targets._classes import Classify
 from deepsphere_tf.jobs._targets._forecast import Forecast
+from deepsphere_tf.jobs._targets._numbers import Numbers as Numbers
+from deepsphere_tf.jobs._targets._numbers import NumberStatistics as NumberStatistics
 from deepsphere_tf.jobs._targets._pixel_classes import PixelClasses as PixelClasses
 from deepsphere_tf.jobs._targets._pixel_classes import Segment
 from deepsphere_tf.jobs._targets._regress import Regress

@@ -141,11 +141,18 @@ def model_input(spec: DataSpec) -> Any:
     return keras.Input((spec.sampling.size, width), name="maps")
 
 
+def smoothed(inputs: Any, spec: DataSpec) -> Any:
+    """Apply any beams of `data.smoothing` to raw maps."""
+    if not (beams := spec.preparation.smoothing):
+        return inputs
+    return layers.Smoothing(spec.sampling, beams, spins=spec.inputs.spins, dtype="float32")(inputs)
+
+
 def features_of(
     inputs: Any, spec: DataSpec, options: JobOptions, backbone: Backbone | None
 ) -> Features:
     """Standardise the inputs, and pass them to a user's backbone or else to our network."""
-    x = with_positions(_standardised(inputs, spec), spec, options.positions)
+    x = with_positions(_standardised(smoothed(inputs, spec), spec), spec, options.positions)
     spins = spec.inputs.spins * spec.inputs.history
     return features_from(inputs, x, spins, spec.sampling, options, backbone)
 

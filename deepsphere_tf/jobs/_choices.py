@@ -62,7 +62,7 @@ def data_choices(spec: DataSpec) -> dict[str, Any]:
         "nside": isinstance(spec.sampling, Healpix) and spec.sampling.nside,
         "ordering": layout.ordering,
         "gap": spec.splitting.gap,
-        "views": layout.kind == "mesh" and spec.preparation.views,
+        "views": (layout.kind == "mesh" or spec.preparation.views > 1) and spec.preparation.views,
     }
     return {f"data.{name}": value for name, value in chosen.items() if value}
 
@@ -81,7 +81,17 @@ def data_in_words(data: JobData) -> list[str]:
     for channel in layout.channels:
         remark = spec.target.remark_on(channel, data)
         lines.append(f"  {channel_in_words(channel)}{remark and ', ' + remark}")
-    return lines + [f"  {name}: constant" for name in spec.target.other_inputs()]
+    lines += [f"  {name}: constant" for name in spec.target.other_inputs()]
+    if noise := spec.preparation.noise:
+        lines.append(f"The maps get noise of {_amounts(noise)} in each of those pixels.")
+    if beams := spec.preparation.smoothing:
+        lines.append(f"The model smooths them with a FWHM of {_amounts(beams)} degrees.")
+    return lines
+
+
+def _amounts(by_channel: tuple[float, ...]) -> str:
+    texts = [f"{value:.3g}" for value in by_channel]
+    return ", ".join(texts if len({*texts}) > 1 else texts[:1])
 
 
 def channel_in_words(channel: maps.Channel) -> str:

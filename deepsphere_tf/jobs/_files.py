@@ -14,6 +14,8 @@ from scipy.spatial.transform import Rotation
 
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._items import Item
+from deepsphere_tf.jobs._symmetries import Symmetry
+from deepsphere_tf.samplings import Healpix
 
 Opener = Callable[..., AbstractContextManager[maps.Maps]]
 
@@ -60,6 +62,8 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
 
     def inputs(self, item: Item) -> np.ndarray:
         """Return an item's input channels, `(pixels, channels)`, in their units."""
+        if not item.paths:
+            return np.full((self.layout.sampling.size, len(self.layout.names)), np.nan, np.float32)
         return self._read_step(item.paths, item.step)
 
     def turned_inputs(self, item: Item, rotation: Rotation) -> np.ndarray:
@@ -70,6 +74,17 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
             return self._read(item.paths, item.step)
         finally:
             file.rotation = None
+
+    def other_footprint(self, item: Item, symmetry: Symmetry) -> np.ndarray:
+        """Return the inputs of a sky after it has been turned under its mask."""
+        sky, masked = self.layout.sampling, self.inputs(item)
+        assert isinstance(sky, Healpix)
+        numbers = symmetry.sources(sky)
+        with self._opener(item.paths, mask="") as file:
+            turned = Healpix(sky.nside, sky.nest, np.sort(numbers))
+            values = file.read(turned, file.matched(self.layout), item.step)
+        values = values[np.searchsorted(turned.pixels, numbers)] * symmetry.signs(self.layout.spins)
+        return np.where(np.isnan(masked), np.nan, values).astype(np.float32)
 
     def channels(self, item: Item, channels: tuple[maps.Channel, ...]) -> np.ndarray:
         """Return any channels of an item's file, `(pixels, channels)`, in the units asked for."""

@@ -30,7 +30,8 @@ def json_for_fine_tuning(name: str) -> dict[str, Any]:
         "pixels": sampling.get_config(),
         "channels": [{"name": n, "unit": unit} for n, unit in zip(names, units, strict=False)],
         "count": model.inputs[0].shape[2],
-        "movable": not any(weight.shape[:1] == (sampling.size,) for weight in model.weights),
+        "movable": metadata.get("last_layer") != "corrected_band_powers"
+        and not any(weight.shape[:1] == (sampling.size,) for weight in model.weights),
         **metadata.get("layout", {}),
     }
 
@@ -51,6 +52,9 @@ def fine_tuned_model(
     """Return the whole model if it has the wanted outputs, or else its features with a new head."""
     folder = _runs.find(name)
     model, metadata = _runs.load_model(folder / _runs.MODEL), _runs.metadata(folder)
+    if metadata.get("smoothing") != description.get("smoothing"):
+        beams = str(metadata.get("smoothing", 0)).replace(" ", "")
+        raise ValueError(f"The smoothing is part of the model {name}: set data.smoothing={beams}.")
     if isinstance(sampling, Healpix) and layers.input_sampling(model) != sampling:
         model = networks.transfer(model, sampling)
     if not (changed := changed_outputs(metadata, description)):
@@ -77,7 +81,9 @@ def _without_last_layer(model: keras.Model) -> keras.Model:
     """Return all that comes before the last layer with a kernel, also within a nested model."""
     for node in reversed(layers.model_nodes(model)):
         last, its_input = node.operation, node.input_tensors[0] if node.input_tensors else None
-        if isinstance(last, keras.layers.Dense | layers.GraphConv | layers.Estimates):
+        if isinstance(
+            last, keras.layers.Dense | layers.GraphConv | layers.Estimates | layers.Posterior
+        ):
             return keras.Model(model.inputs[0], its_input, name="pretrained")
         if isinstance(last, keras.Model) and last.trainable_weights:
             features = _without_last_layer(last)(its_input)

@@ -59,6 +59,10 @@ class Item:
         return escaped(f"{self.name}:{self.time or self.step}")
 
 
+ABSENT = Item((), "")
+"""Stands in a history for a time that the series lacks. Its map is all gaps."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Listing:
     """The files of a source, before any is opened. `Target.from_listing` gets it.

@@ -20,12 +20,20 @@ from deepsphere_tf._recipes import Recipe
 from deepsphere_tf._support import StrPath, as_json, one_of, say
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs import _choices, _fine_tuning
-from deepsphere_tf.jobs._backbones import Backbone, features_of, imported_backbone, model_input
+from deepsphere_tf.jobs._backbones import (
+    Backbone,
+    Features,
+    features_of,
+    imported_backbone,
+    model_input,
+)
 from deepsphere_tf.jobs._identity import identify
+from deepsphere_tf.jobs._observing import stored_noise
 from deepsphere_tf.jobs._options import JobOptions
 from deepsphere_tf.jobs._prediction import Predictor, files_in_folders, is_of_kind
 from deepsphere_tf.jobs._scoring import JobData
 from deepsphere_tf.jobs._spec import DataSpec
+from deepsphere_tf.jobs._symmetries import turned_at_random
 from deepsphere_tf.jobs._target import Method, Target
 from deepsphere_tf.samplings import Healpix
 from deepsphere_tf.tasks import Builder, Identity, Pair, Profile, Range, Request, Rows, Scores, Task
@@ -76,7 +84,7 @@ class Job(Task):
     }
     automatic: ClassVar[Collection[str]] = (
         *("batch_size", "epochs", "learning_rate"),
-        *("filters", "directions", "positions"),
+        *("filters", "directions", "positions", "symmetries"),
     )
     predict_options: ClassVar[Collection[str]] = ("variables", "ordering", "mask")
     scoring_options: ClassVar[Collection[str] | None] = ()
@@ -93,7 +101,7 @@ class Job(Task):
 
     def __init__(self, recipe: Recipe) -> None:
         # A later command may be given in another folder.
-        named = {key: str(recipe.data.get(key, "")) for key in ("target", "mask")}
+        named = {key: str(recipe.data.get(key, "")) for key in ("target", "mask", "noise", "nz")}
         paths = {key: str(Path(name).resolve()) for key, name in named.items() if _is_path(name)}
         forcings = maps.names(recipe.data.get("forcings", ""))
         resolved = [str(Path(name).resolve()) if _is_path(name) else name for name in forcings]
@@ -113,7 +121,9 @@ class Job(Task):
     @classmethod
     def spec(cls, data: Builder) -> DataSpec:
         """Return the description of prepared data."""
-        job = one_of("the data set", data.dataset, [str(cls.dataset)]).partition("/")[2]
+        # A simulator may prepare its examples as `user_files` would, and then names their job.
+        dataset = f"user_files/{data.metadata['job']}" if "job" in data.metadata else data.dataset
+        job = one_of("the data set", dataset, [str(cls.dataset)]).partition("/")[2]
         return DataSpec.from_json(data.metadata, _JOBS[job].target)
 
     def data(self, data: Builder) -> JobData:
@@ -123,6 +133,8 @@ class Job(Task):
     # Training
 
     def builder_arguments(self, source: StrPath | None, run: Path | None) -> dict[str, Any]:
+        if not self.recipe.dataset.startswith("user_files/"):
+            return super().builder_arguments(source, run)
         if run is None:
             start = self.options.from_
             return {
@@ -165,12 +177,15 @@ class Job(Task):
         return chosen | spec.target.choices(job_data, chosen | dict(given))
 
     def unused_settings(self, data: Builder) -> Mapping[str, str]:
+        unused = {}
+        if self.target.per_pixel or self.spec(data).inputs.kind != "sky":
+            unused["symmetries"] = "it is for skies with one target for the whole map"
         if self.options.from_:
             fixed = *_OUR_ARCHITECTURE, "positions", "backbone"
-            return dict.fromkeys(fixed, "the network is that of `from`")
+            return unused | dict.fromkeys(fixed, "the network is that of `from`")
         if self.options.backbone:
-            return dict.fromkeys(_OUR_ARCHITECTURE, "the network is that of `backbone`")
-        return {}
+            return unused | dict.fromkeys(_OUR_ARCHITECTURE, "the network is that of `backbone`")
+        return unused
 
     def started_from(self) -> Path | None:
         try:
@@ -180,18 +195,18 @@ class Job(Task):
 
     def network(self, data: Builder, backbone: Backbone | None = None) -> keras.Model:
         """Build the model. Only this imports a backbone that the settings name."""
-        spec, options, title = self.spec(data), self.options, self.recipe.model
+        job_data, options, title = self.data(data), self.options, self.recipe.model
         if options.from_:
-            description, head = self.describe(data), functools.partial(spec.target.head, spec=spec)
+            description, head = self.describe(data), functools.partial(self.head, data=job_data)
             return _fine_tuning.fine_tuned_model(
-                options.from_, spec.sampling, description, head, title
+                options.from_, job_data.spec.sampling, description, head, title
             )
         if backbone is None and options.backbone:
             backbone = imported_backbone(options.backbone)
         # `train` has filled in these settings, but a caller outside a run may not have.
-        usual = _choices.network_choices(self.data(data))
+        usual = _choices.network_choices(job_data)
         unchosen = {name: value for name, value in usual.items() if not getattr(options, name)}
-        return self.new_network(self.data(data), dataclasses.replace(options, **unchosen), backbone)
+        return self.new_network(job_data, dataclasses.replace(options, **unchosen), backbone)
 
     def new_network(
         self, data: JobData, options: JobOptions, backbone: Backbone | None
@@ -199,8 +214,11 @@ class Job(Task):
         """Build a model that starts from no other, given options with all choices made."""
         inputs = model_input(data.spec)
         features = features_of(inputs, data.spec, options, backbone)
-        outputs = data.spec.target.head(features, data.spec)
-        return keras.Model(inputs, outputs, name=self.recipe.model)
+        return keras.Model(inputs, self.head(features, data), name=self.recipe.model)
+
+    def head(self, features: Features, data: JobData) -> Any:
+        """Return the model's output. Override this when the job's options change the target's."""
+        return data.spec.target.head(features, data.spec)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         """Return an example's inputs and target as they are stored. `pairing` encodes them."""
@@ -211,11 +229,15 @@ class Job(Task):
         shape = spec.sampling.size, spec.inputs.history * len(spec.inputs.channels)
         weights = (spec.sampling.areas / spec.sampling.areas.mean()).astype(np.float32)
 
+        noise = stored_noise(spec, Path(data.data_dir))
+
         def pair(example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
             inputs, stored = self.pair(example, seed, training)
             inputs, target = tf.reshape(inputs, shape), spec.target.encoded(stored, spec)
             if epoch is not None:
                 inputs, target = self.augmented(inputs, target, seed, spec, epoch)
+            if noise is not None:
+                inputs += noise * tf.random.stateless_normal(shape, tf.random.fold_in(seed, 1))
             return (
                 (inputs, target, tf.constant(weights))
                 if spec.target.per_pixel
@@ -227,7 +249,10 @@ class Job(Task):
     def augmented(
         self, inputs: tf.Tensor, target: tf.Tensor, seed: tf.Tensor, spec: DataSpec, epoch: int
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Change a training example at random, by the stateless `seed`. By default, keep it."""
+        """Change a training example at random, by the stateless `seed`, before any noise."""
+        if self.options.symmetries != "none" and isinstance(spec.sampling, Healpix):
+            spins, mirrors = spec.inputs.spins, self.options.symmetries == "all"
+            inputs = turned_at_random(inputs, seed, spec.sampling, spins, mirrors)
         return inputs, target
 
     def loss(self) -> keras.Loss:
@@ -254,6 +279,8 @@ class Job(Task):
             "layout": data.metadata["layout"],
             "started_like": spec.preparation.earlier_json,
         }
+        if spec.preparation.smoothing:
+            description["smoothing"] = spec.preparation.smoothing
         return as_json(description | spec.target.describe(self.data(data)))
 
     def data_summary(self, data: Builder) -> list[str]:

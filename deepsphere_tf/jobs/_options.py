@@ -33,6 +33,8 @@ class DataOptions(tfds.core.BuilderConfig):
     gap: str | int = ""
     background: str | int | bool | list[str | int | bool] | None = None
     ignore: str | int | bool | list[str | int | bool] = ""
+    noise: float | list[float] | str = 0.0
+    smoothing: float | list[float] = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +47,8 @@ class JobOptions:
     positions: Literal["", "none", "latitude", "both"] = ""
     residual: bool = False
     norm: Literal["batch", "group", "layer"] = "batch"
+    symmetries: Literal["none", "rotations", "all"] = "none"
+    """Which of those symmetries that a sky's mask has are applied at random in training."""
     from_: str = ""
     """A pretrained model or a run to fine-tune."""
     backbone: str = ""

@@ -99,9 +99,13 @@ class InputFile:
         if request.output:
             one_of("the ending of --output", request.output.suffix.lower(), self.maps.endings)
             return request.path_for(request.output, self.path)
+        return self.named_result(word, ending)
+
+    def named_result(self, word: str, ending: str) -> Path:
+        """Return the input's name with a word and an ending, in the current folder."""
         if self.predictor.has_namesake(self.path):
-            return request.path_for(Path(word + ending), self.path)
-        return request.writable(Path(f"{maps.stem(self.path)}_{word}{ending}"))
+            return self.request.path_for(Path(word + ending), self.path)
+        return self.request.writable(Path(f"{maps.stem(self.path)}_{word}{ending}"))
 
     def write(
         self, word: str, channels: Sequence[Channel], predictions: Iterable[np.ndarray]
@@ -130,7 +134,8 @@ class InputFile:
 class Predictor:
     """Applies a job's model to the files of one call of `predict`.
 
-    Files with other variables at the same times are read as one, under the first one's name.
+    Files with other variables at the same times, or with the bins of one sky, are read as one,
+    under the first one's name.
     """
 
     def __init__(self, request: Request, target: Target) -> None:
@@ -185,7 +190,8 @@ class Predictor:
 
     def _read_together(self, inputs: list[Path]) -> dict[Path, tuple[Path, ...]]:
         together: dict[Path, tuple[Path, ...]] = {path: (path,) for path in inputs}
-        for paths in maps.together(inputs):
+        skies = (path for path in inputs if path.is_file() and is_of_kind("sky", path))
+        for paths in *maps.together(inputs), *(sky.paths for sky in maps.binned_skies(skies)):
             if paths[1:] and sum(map(self._is_enough_alone, paths)) < 2:
                 say(f"Reading as one: {', '.join(map(str, paths))}.")
                 together = {

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._files import ExampleFiles
 from deepsphere_tf.jobs._items import Item, read_items
+from deepsphere_tf.jobs._observing import stored_noise
 from deepsphere_tf.jobs._options import DataOptions
 from deepsphere_tf.jobs._spec import DataSpec
 from deepsphere_tf.jobs._target import Method
@@ -21,6 +23,8 @@ from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks import Builder, Task
 
 _MAX_BASELINE_EXAMPLES = 4000
+_NOISE_DRAWS = 6
+_PIXELS_PER_BATCH = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,8 +74,12 @@ class JobData:
     @property
     def training_size(self) -> int:
         """The number of training examples, which is 0 in data that is all for testing."""
+        return self.size("train")
+
+    def size(self, split: str) -> int:
+        """Return the number of a split's examples, or 0 if the data lacks it."""
         splits = self.builder.info.splits
-        return splits["train"].num_examples if "train" in splits else 0
+        return splits[split].num_examples if split in splits else 0
 
     def batches(self, split: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the inputs and the encoded targets of each batch, without augmentation."""
@@ -83,6 +91,24 @@ class JobData:
         if self.training_size:
             count = 1 + limit // self.task.recipe.batch_size
             yield from itertools.islice(self.batches("train"), count)
+
+    def noisy_batches(self, split: str, limit: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield at most `limit` examples. With `data.noise`, each recurs with other noise.
+
+        They are the same whatever the settings of the training, so a fit to them is too.
+        """
+        spec, noise = self.spec, stored_noise(self.spec, Path(self.builder.data_dir))
+        size = max(1, min(64, _PIXELS_PER_BATCH // spec.sampling.size))
+        shape = spec.sampling.size, len(spec.inputs.channels)
+        pairs = self.builder.as_dataset(split).map(
+            lambda e: (tf.reshape(e["maps"], shape), spec.target.encoded(e["target"], spec))
+        )
+        batches = pairs.repeat(1 if noise is None else _NOISE_DRAWS).take(limit).batch(size)
+        rng = np.random.default_rng(list(split.encode()))
+        for inputs, targets in batches.as_numpy_iterator():
+            if noise is not None:
+                inputs = inputs + noise * rng.standard_normal(inputs.shape, np.float32)
+            yield inputs, targets
 
     def predicted(self, methods: Mapping[str, Method], split: str) -> Iterator[Predicted]:
         """Yield each example of a split with each method's output."""

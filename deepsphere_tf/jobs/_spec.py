@@ -85,11 +85,15 @@ class Preparation(msgspec.Struct, frozen=True):
     finest_nside: int = msgspec.field(name="finest")
     """The highest resolution that all of them have."""
     views: int = 1
-    """How many examples each training mesh gives."""
+    """How many examples each training mesh or masked sky gives."""
     mask: str = ""
     """The file with which each map was masked."""
     earlier_json: dict[str, Any] = msgspec.field(default={}, name="like")
     """The `EarlierModel` exactly as it was given, since the data's folder is named for it."""
+    noise: tuple[float, ...] = ()
+    """The root mean square of the noise that each channel gets whenever it is read, if any."""
+    smoothing: tuple[float, ...] = ()
+    """The width of each channel's beam in degrees, if the model is to smooth its inputs."""
 
 
 class DataSpec(msgspec.Struct, frozen=True):

@@ -54,7 +54,7 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
     options_type: ClassVar[type[DataOptions]] = DataOptions
     """The settings `data.*`."""
     special_options: ClassVar[tuple[str, ...]] = ()
-    """Which of `lead`, `history`, `radius`, `background` and `ignore` it uses."""
+    """Which it uses of the settings that only some jobs take, such as `lead` and `noise`."""
     lies_in_files: ClassVar[bool] = False
     """Whether `data.target` may name a file or a folder of targets, which is then no input."""
     is_shared_by_steps: ClassVar[bool] = False
@@ -65,7 +65,7 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
     @classmethod
     def foreign_options(cls) -> list[str]:
         """Return the settings `data.*` that only other targets use."""
-        special = "lead", "history", "radius", "background", "ignore"
+        special = "lead", "history", "radius", "background", "ignore", "noise", "smoothing"
         return [name for name in special if name not in cls.special_options]
 
     @classmethod

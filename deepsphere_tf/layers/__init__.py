@@ -17,10 +17,16 @@ from deepsphere_tf.layers._inputs import PixelEmbedding, Standardize
 from deepsphere_tf.layers._inputs import Screen as Screen
 from deepsphere_tf.layers._learned_pooling import LearnedPool, LearnedUnpool
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
+from deepsphere_tf.layers._posterior import Posterior, PosteriorMoments
+from deepsphere_tf.layers._spectra._band_powers import BandPowers
+from deepsphere_tf.layers._spectra._features import MapLevels as MapLevels
+from deepsphere_tf.layers._spectra._features import Projection as Projection
+from deepsphere_tf.layers._spectra._features import SpectralFeatures as SpectralFeatures
 from deepsphere_tf.layers._spin import SpinConv, SpinLength, SpinNorm
 
 __all__ = [
     "AveragePool",
+    "BandPowers",
     "Directions",
     "Divergence",
     "Estimates",
@@ -34,6 +40,8 @@ __all__ = [
     "LearnedUnpool",
     "MaxPool",
     "PixelEmbedding",
+    "Posterior",
+    "PosteriorMoments",
     "Resample",
     "Smoothing",
     "SpinConv",

@@ -29,6 +29,7 @@ class Estimates(keras.layers.Layer):
     Args:
         mean: The mean of each target over the training examples, `(numbers,)`.
         std: The standard deviation of each target over the training examples, `(numbers,)`.
+        correlated: Whether `calibrate` also measures the correlation of the errors, for `joint`.
 
     Examples:
         Before training, the layer predicts the training mean and standard deviation.
@@ -38,19 +39,20 @@ class Estimates(keras.layers.Layer):
         [[[0.3, 0.05], [70.0, 4.0]]]
     """
 
-    def __init__(self, mean: Sequence[float], std: Sequence[float], **kwargs: Any) -> None:
+    def __init__(
+        self, mean: Sequence[float], std: Sequence[float], correlated: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self.mean, self.std = list(map(float, mean)), list(map(float, std))
-        if len(mean) != len(std) or not (np.isfinite([mean, std]).all() and min(std) > 0):
-            raise ValueError(
-                f"Expected a finite `mean` and a positive `std` for each number. Received {mean} "
-                f"and {std}."
-            )
+        self.mean, self.std = checked_moments(mean, std)
+        self.correlated = correlated
 
     def build(self, input_shape: Shape) -> None:
         shape = len(self.mean), 2
         self.kernel = self.add_weight((input_shape[-1], *shape), "zeros", name="kernel")
         self.bias = self.add_weight(shape, "zeros", name="bias")
+        if self.correlated:
+            # This is the Cholesky factor of the correlation matrix.
+            self.factor = self.add_weight(shape[:1] * 2, "identity", name="factor", trainable=False)
 
     def call(self, inputs: tf.Tensor, start: tf.Tensor | None = None) -> tf.Tensor:
         linear = tf.cast(tf.einsum("bn,nmp->bmp", inputs, self.kernel) + self.bias, tf.float64)
@@ -70,7 +72,7 @@ class Estimates(keras.layers.Layer):
             truth: The true values, `(examples, numbers)`, with NaN where unknown.
             outputs: The layer's outputs for the same examples, `(examples, numbers, 2)`.
         """
-        kernel, bias = self.get_weights()
+        kernel, bias = self.get_weights()[:2]
         value, deviation = np.moveaxis(np.asarray(outputs), 2, 0)
         errors, log_std = (truth - value) / self.std, np.log(deviation / self.std)
         for n in np.flatnonzero(np.isfinite(errors).any(axis=0)):
@@ -81,13 +83,40 @@ class Estimates(keras.layers.Layer):
             ]
             _, power, shift = min(fits)
             kernel[:, n, 1], bias[n, 1] = power * kernel[:, n, 1], power * bias[n, 1] + shift
-        self.set_weights([kernel, bias])
+            errors[:, n] /= np.exp(power * log_std[:, n] + shift)
+        self.kernel.assign(kernel)
+        self.bias.assign(bias)
+        if self.correlated:
+            self.factor.assign(np.linalg.cholesky(_correlation(errors)))
+
+    def joint(self, outputs: Any) -> Any:
+        """Return a `correlated` layer's outputs as one Gaussian, in the form of `Posterior`."""
+        value, deviation = outputs[:, None, :, :1], outputs[:, None, :, 1:]
+        rows = deviation * self.factor.numpy().astype(np.float64)
+        return keras.ops.concatenate([keras.ops.ones_like(value), value, rows], axis=3)
 
     def compute_output_spec(self, inputs: Any, start: Any = None) -> keras.KerasTensor:
         return keras.KerasTensor((inputs.shape[0], len(self.mean), 2), "float64")
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "mean": list(self.mean), "std": list(self.std)}
+        config = {**super().get_config(), "mean": list(self.mean), "std": list(self.std)}
+        return config | ({"correlated": True} if self.correlated else {})
+
+
+def checked_moments(mean: Sequence[float], std: Sequence[float]) -> tuple[list[float], list[float]]:
+    """Return the targets' means and standard deviations as lists, or raise if they cannot be."""
+    if len(mean) != len(std) or not (np.isfinite([mean, std]).all() and min(std) > 0):
+        raise ValueError(
+            f"Expected a finite `mean` and a positive `std` for each number. Received {mean} "
+            f"and {std}."
+        )
+    return list(map(float, mean)), list(map(float, std))
+
+
+def _correlation(errors: np.ndarray) -> np.ndarray:
+    """Return the correlation of errors with gaps, shrunk a little so that it is regular."""
+    products = np.nan_to_num(errors).T @ np.nan_to_num(errors) + np.eye(errors.shape[1])
+    return products / np.sqrt(np.outer(products.diagonal(), products.diagonal()))
 
 
 def _fit_deviations(

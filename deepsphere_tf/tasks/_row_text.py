@@ -17,6 +17,8 @@ def as_text(rows: pd.DataFrame, form: str) -> str:
         rows = rows.assign(**{WARNINGS: rows[WARNINGS].map(" ".join)})
         # On the screen they have been printed already, and would make the table too wide.
         rows = rows.drop(columns=WARNINGS) if form == "table" else rows
+    if form == "table":
+        rows = rows.map(_rounded)
 
     def safe(cell: Any) -> Any:
         if not isinstance(cell, str):
@@ -27,3 +29,10 @@ def as_text(rows: pd.DataFrame, form: str) -> str:
     if form == "csv":
         return shown.to_csv(index=False, lineterminator="\n")
     return shown.to_string(index=False) + "\n"
+
+
+def _rounded(cell: Any, is_nested: bool = False) -> Any:
+    """Shorten the numbers in lists, such as a covariance's, which pandas would print in full."""
+    if isinstance(cell, list):
+        return [_rounded(item, is_nested=True) for item in cell]
+    return float(f"{cell:.4g}") if is_nested and isinstance(cell, float) else cell

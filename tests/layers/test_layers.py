@@ -50,7 +50,8 @@ def policy(request):
 
 
 def test_the_harness_covers_every_layer():
-    assert {*LAYERS, "Estimates"} >= set(ds.layers.__all__)  # Estimates takes no maps.
+    tested_apart = "Estimates", "Posterior", "PosteriorMoments", "BandPowers"
+    assert {*LAYERS, *tested_apart} >= set(ds.layers.__all__)
 
 
 @pytest.mark.parametrize("style", ["functional", "sequential", "subclassed", "xla"])

@@ -1,6 +1,7 @@
 """Reading any of a user's files as steps of named channels, and writing predictions like it."""
 
 from deepsphere_tf.io._maps._base import Answers, Maps
+from deepsphere_tf.io._maps._bins import BinnedSky, binned_skies
 from deepsphere_tf.io._maps._channels import Channel, Layout, names
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.io._maps._mesh import PROJECTED, SHELLS, SIZE
@@ -14,7 +15,7 @@ from deepsphere_tf.io._maps._opening import (
     stem,
     together,
 )
-from deepsphere_tf.io._maps._spins import with_spins
+from deepsphere_tf.io._maps._spins import unpaired_components, with_spins
 from deepsphere_tf.io._maps._table import WORDS
 from deepsphere_tf.io._maps._times import Lead, SeriesDates, common_calendar, seconds, steps_at
 from deepsphere_tf.io._maps._variables import variable_of
@@ -25,12 +26,14 @@ __all__ = [
     "SIZE",
     "WORDS",
     "Answers",
+    "BinnedSky",
     "Channel",
     "Footprint",
     "Layout",
     "Lead",
     "Maps",
     "SeriesDates",
+    "binned_skies",
     "common_calendar",
     "evident_ordering",
     "files_in",
@@ -43,6 +46,7 @@ __all__ = [
     "stem",
     "steps_at",
     "together",
+    "unpaired_components",
     "variable_of",
     "with_spins",
 ]

@@ -18,9 +18,10 @@ from deepsphere_tf.io import _archives as archives
 from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._folders import files_below
 from deepsphere_tf.io._maps._base import Maps
+from deepsphere_tf.io._maps._bins import bins_of
 from deepsphere_tf.io._maps._grid import GridMaps
 from deepsphere_tf.io._maps._registry import Format, find_format, registered
-from deepsphere_tf.io._maps._sky import roughness
+from deepsphere_tf.io._maps._sky import SkyMaps, roughness
 
 # An ordering is evident if its neighbours differ by at most this share of the other's.
 _MAX_ROUGHNESS_RATIO = 0.95
@@ -58,7 +59,7 @@ def open_maps(
     """Open one file, or several that hold different variables of the same steps.
 
     Args:
-        paths: One of the groups that `together` returns.
+        paths: One of the groups that `together` returns, or the bins of a sky.
         ordering: "ring" or "nested", for a HEALPix file that does not state its own.
         mask: A file with which to mask a HEALPix map.
         labels: Whether a picture holds class numbers, and not colours.
@@ -67,7 +68,10 @@ def open_maps(
     options = {"ordering": ordering, "mask": mask, "labels": labels}
     with contextlib.ExitStack() as stack:
         first = _open(paths[0], formats, options, stack)
-        if isinstance(first, Maps):
+        if isinstance(first, SkyMaps) and paths[1:]:
+            bins = (_open(path, formats, options, stack) for path in paths[1:])
+            yield first.joined([*bins], bins_of(paths))
+        elif isinstance(first, Maps):
             yield first
         else:
             others = [stack.enter_context(open_grid(path, formats)) for path in paths[1:]]

@@ -63,7 +63,7 @@ class SkyMaps(Maps):
         frame: str = "",
         convention: str = "",
     ) -> None:
-        self._maps, self._sky, self.frame, self.has_names = values, sky, frame, any(names)
+        self._maps, self.sky, self.frame, self.has_names = values, sky, frame, any(names)
         # Stored runs have read the last of several columns with one name, so that one keeps it.
         names = unique_names([name or str(n) for n, name in enumerate(names)][::-1])[::-1]
         auxiliary = _grid_columns(names)
@@ -72,6 +72,7 @@ class SkyMaps(Maps):
             for name, unit in zip(names, units, strict=True)
         }
         self._columns = {name: n for n, name in enumerate(names)}
+        self._convention = convention
         unit_of = {name: channel.unit for name, channel in self.channels.items()}
         self._winds = wind_columns(unit_of, convention)
         self._polarised = odd_columns(unit_of, convention)
@@ -96,6 +97,41 @@ class SkyMaps(Maps):
             maps.endings = (".npy", ".fits", ".gz")
         return maps
 
+    def joined(self, others: Sequence[Any], bins: Sequence[str]) -> SkyMaps:
+        """Return these maps and those of further bins, whose number is added to repeated names."""
+        files: list[SkyMaps] = [self, *others]
+        for other in others:
+            if not isinstance(other, SkyMaps) or other.sky.nside != self.sky.nside:
+                raise ValueError(
+                    f"{other.label}: expected a HEALPix map at nside={self.sky.nside}, like "
+                    f"{self.label}, which is another bin of the same sky."
+                )
+        if len(frames := {file.frame for file in files} - {""}) > 1:
+            raise ValueError(f"The bins of {self.label} have the frames {sorted(frames)}.")
+        # A bin may list other pixels, or the same ones in another order.
+        pixels = [_numbered_like(self.sky, file.sky) for file in files]
+        sky = Healpix(self.sky.nside, self.sky.nest, np.unique(np.concatenate(pixels)))
+        columns = [
+            (file, channel, number, np.searchsorted(sky.pixels, own))
+            for file, number, own in zip(files, bins, pixels, strict=True)
+            for channel in file.channels.values()
+            if not channel.auxiliary
+        ]
+        values = np.full((sky.size, len(columns)), np.nan, self._maps.dtype)
+        for n, (file, channel, _, places) in enumerate(columns):
+            values[places, n] = file.column(channel.name)
+        names = [channel.name for _, channel, *_ in columns]
+        if len({*names}) < len(names):
+            names = [f"{channel.name}_{number}" for _, channel, number, _ in columns]
+        units = [channel.unit for _, channel, *_ in columns]
+        maps = SkyMaps(values, sky, names, units, min(frames, default=""), self._convention)
+        maps.label, maps.observed, maps.endings = self.label, self.observed, self.endings
+        return maps
+
+    def column(self, name: str) -> np.ndarray:
+        """Return a channel's values at the pixels of `sky`."""
+        return self._maps[:, self._columns[name]]
+
     def spins(self) -> tuple[int, ...]:
         """Return the spins that pairs may have. A wind u must not pair with the humidity q."""
         if not self._winds:
@@ -104,9 +140,9 @@ class SkyMaps(Maps):
         return (1, 2) if any(channel.spin for channel in with_spins(others, [2])) else (1,)
 
     def footprint(self) -> Footprint:
-        nside = 2 ** max(1, self._sky.nside.bit_length() - 1)
+        nside = 2 ** max(1, self.sky.nside.bit_length() - 1)
         seen = ~np.isnan(self._maps).all(axis=1)
-        return Footprint(nside, np.unique(_nested_parents(self._sky, nside // 2)[seen]))
+        return Footprint(nside, np.unique(_nested_parents(self.sky, nside // 2)[seen]))
 
     def matched(self, layout: Layout, names: Sequence[str] | None = None) -> list[Channel]:
         data = [name for name, channel in self.channels.items() if not channel.auxiliary]
@@ -151,11 +187,11 @@ class SkyMaps(Maps):
             units = [output.attrs.get("units", "") for output in answers.outputs.values()]
             units *= len(answers.steps)
             # A sampling that was read from a file brings its frame, in that file's spelling.
-            frame = None if getattr(self._sky, "frame", None) else self.frame
+            frame = None if getattr(self.sky, "frame", None) else self.frame
             write_healpix(
                 path,
                 values,
-                self._sky,
+                self.sky,
                 list(columns),
                 units=units,
                 frame=frame,
@@ -163,22 +199,22 @@ class SkyMaps(Maps):
             )
 
     def point_directions(self, step: int) -> np.ndarray:
-        return self._sky.xyz
+        return self.sky.xyz
 
     def point_areas(self) -> np.ndarray:
-        return self._sky.areas
+        return self.sky.areas
 
     def _values(self, channel: Channel, step: int) -> np.ndarray:
-        return self._maps[:, self._columns[channel.name]]
+        return self.column(channel.name)
 
     def _regridder_to(self, sampling: Sampling, step: int) -> Regridder:
-        return _regridder(pooling, self._sky, sampling)
+        return _regridder(pooling, self.sky, sampling)
 
     def _regridder_from(self, sampling: Sampling, step: int) -> Regridder:
-        return _regridder(spreading, self._sky, sampling)
+        return _regridder(spreading, self.sky, sampling)
 
     def _frames(self, first: Channel, step: int) -> np.ndarray:
-        return frames(self._sky.lat, self._sky.lon)
+        return frames(self.sky.lat, self.sky.lon)
 
 
 def _grid_columns(names: Sequence[str]) -> set[str]:
@@ -217,6 +253,13 @@ def _regridder(build: Callable[..., Regridder], sky: Healpix, sampling: Sampling
     return build(
         Healpix(sampling.nside, pixels=coarse_pixels).index_in(sampling)[inverse], sampling.size
     )
+
+
+def _numbered_like(first: Healpix, sky: Healpix) -> np.ndarray:
+    """Return a sky's pixels in the ordering of another at the same resolution."""
+    if sky.nest == first.nest:
+        return sky.pixels
+    return (healpy.ring2nest if first.nest else healpy.nest2ring)(sky.nside, sky.pixels)
 
 
 def _nested_parents(sky: Healpix, nside: int) -> np.ndarray:

@@ -10,6 +10,8 @@ from deepsphere_tf.io._maps._channels import Channel, to_unit
 from deepsphere_tf.io._maps._variables import has_same_qualifiers, is_near_surface, variable_of
 from deepsphere_tf.io._skies import northward_name, second_spin_2_name
 
+_COMPONENT = re.compile(r"gamma|shear|ellip|stokes_?[qu]|(?<![a-z])([eg]_?[12x]|[qu](?![a-z]))")
+
 
 def with_spins(channels: Sequence[Channel], spins: Sequence[int]) -> list[Channel]:
     """Return the channels with their pairs marked and put side by side.
@@ -25,6 +27,15 @@ def with_spins(channels: Sequence[Channel], spins: Sequence[int]) -> list[Channe
     alone = {channel.name: [channel] for channel in channels if channel.name not in paired}
     groups = alone | pairs
     return [member for channel in channels for member in groups.get(channel.name, [])]
+
+
+def unpaired_components(channels: Sequence[Channel]) -> list[str]:
+    """Return the scalars of a sky that may be shear or polarisation, if there are two or more."""
+    scalars = [channel.name for channel in channels if not channel.spin]
+    names = [name for name in scalars if _COMPONENT.search(name.lower())]
+    if not names and len(scalars) % 2 == 0 and all(re.fullmatch(r"[\d_]+", x) for x in scalars):
+        names = scalars
+    return names if names[1:] else []
 
 
 def _candidates(channels: Sequence[Channel]) -> Iterator[tuple[Channel, Channel, int]]:

@@ -19,9 +19,11 @@ _STATISTIC = re.compile(
     r"I?VAR\w*|COV\w*|SIG(MA)?|ERR\w*|RMS|STD\w*|UNC(ERT\w*)?|WEIGHTS?|N?HITS|N|NOBS|MASK"
 )
 # The patterns below are for names in lower case.
-_STOKES_Q = re.compile(r"(?<![a-z])q(?=_?(stokes|pol|$))|(?<=stokes)q$")
+_BAND = r"[_-]?((z|tomo)?_?bin|tomo|shell|zs?|f)?_?\d+(_?ghz)?$"
+_STOKES_Q = re.compile(rf"(?<![a-z])q(?=_?(stokes|pol|$)|{_BAND})|(?<=stokes)q(?=$|{_BAND})")
 _SHEAR = re.compile(
-    r"(?<![a-z])((?:gamma|\u03b3|shear|ellipticity|epsilon|eps|e|g)_?)([12])(?![a-z\d])"
+    r"(?<![a-z])((?:gamma|\u03b3|shear|ellipticity|epsilon|eps|e|g)_?)([12])"
+    r"(?=[^a-z\d]|$|(?:z?bin|tomo|z)_?\d)"
 )
 _EASTWARD = re.compile(
     r"^u(?=(a|as|o|wnd|wind|grd|bot)?[\d_m]*$)|(?<=wind_)u$|(?<=\d)u$|(?<![a-z])u(?=_component|grd)"

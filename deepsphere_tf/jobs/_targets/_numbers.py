@@ -18,15 +18,16 @@ from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.jobs._baselines import ridge
 from deepsphere_tf.jobs._files import ExampleFiles
+from deepsphere_tf.jobs._inference._checks import score_numbers
 from deepsphere_tf.jobs._items import Item, Listing, Source
 from deepsphere_tf.jobs._options import DataOptions, refuse_option
 from deepsphere_tf.jobs._scoring import JobData
 from deepsphere_tf.jobs._spec import DataSpec
 from deepsphere_tf.jobs._statistics import Moments
 from deepsphere_tf.jobs._target import Method, StoredExamples
-from deepsphere_tf.jobs._targets import _pictures, _whole_maps
+from deepsphere_tf.jobs._targets import _whole_maps
 from deepsphere_tf.jobs._targets._whole_maps import WholeMapTarget
-from deepsphere_tf.tasks import WARNINGS, Evaluation, Measure
+from deepsphere_tf.tasks import WARNINGS, Evaluation
 
 
 class NumberStatistics(msgspec.Struct, frozen=True, rename=lambda name: f"target_{name}"):
@@ -41,7 +42,7 @@ class Numbers(WholeMapTarget, frozen=True):
 
     is_shared_by_steps = True
     depends_on_size = True
-    special_options = ("lead",)
+    special_options = ("lead", *WholeMapTarget.special_options)
 
     lead: str = ""
     """How long after its map each number holds, if the user has said so."""
@@ -87,9 +88,11 @@ class Numbers(WholeMapTarget, frozen=True):
     def head(self, features: Features, spec: DataSpec) -> Any:
         return self.last_layer()(features.pooled())
 
-    def last_layer(self) -> layers.Estimates:
+    def last_layer(self, correlated: bool = False) -> layers.Estimates:
         """Return a new layer that gives the estimates and their deviations."""
-        return layers.Estimates(self.statistics.mean, self.statistics.std, name="parameters")
+        return layers.Estimates(
+            self.statistics.mean, self.statistics.std, correlated, name="parameters"
+        )
 
     def encoded(self, stored: tf.Tensor, spec: DataSpec) -> tf.Tensor:
         return tf.reshape(stored, [len(self.targets)])
@@ -112,39 +115,25 @@ class Numbers(WholeMapTarget, frozen=True):
         return super().choices(data, settings) | {"scales": scales}
 
     def calibrate(self, model: keras.Model, data: JobData) -> None:
-        truth, outputs = _whole_maps.collected(
-            {"model": model.predict_on_batch}, data, "validation"
-        )
+        methods = {"model": model.predict_on_batch}
+        truth, outputs = _whole_maps.collected(methods, data, "validation")
         model.get_layer("parameters").calibrate(truth, outputs["model"])
 
     def baselines(self, data: JobData) -> dict[str, Method]:
         """Return baselines that give estimates without deviations, as `(batch, numbers)`."""
         if not data.training_size:
             return {}
-        return {
-            "spectra": _whole_maps.spectral_baseline(data, ridge),
-            "mean": lambda inputs: np.tile(self.statistics.mean, (len(inputs), 1)),
-        }
+        return {"spectra": _whole_maps.spectral_baseline(data, ridge), "mean": self.usual}
+
+    def usual(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the baseline that gives every map the training mean."""
+        return np.tile(self.statistics.mean, (len(inputs), 1))
 
     def score(
         self, methods: Mapping[str, Method], data: JobData, split: str
     ) -> tuple[Evaluation, Figure]:
-        return self.score_outputs(*_whole_maps.collected(methods, data, split), split)
-
-    def score_outputs(
-        self, truth: np.ndarray, outputs: dict[str, np.ndarray], split: str
-    ) -> tuple[Evaluation, Figure]:
-        """Score each method's outputs for all examples of a split."""
-        value, std = np.moveaxis(outputs["model"], 2, 0)
-        estimates = outputs | {"model": value}
-        measures = [
-            Measure.rmse(f"{name}_rmse", truth[:, n], {m: x[:, n] for m, x in estimates.items()})
-            for n, name in enumerate(self.targets)
-        ]
-        scores, known = Evaluation(measures=measures), np.sum(~np.isnan(truth), axis=0)
-        within = np.sum(abs(value - truth) <= std, axis=0) / np.where(known, known, np.nan)
-        scores["model"] |= zip([f"{name}_within_std" for name in self.targets], within, strict=True)
-        return scores, _pictures.estimates(truth, value, std, list(self.targets), split)
+        truth, outputs = _whole_maps.collected(methods, data, split)
+        return score_numbers(truth, outputs, list(self.targets), split)
 
     def describe(self, data: JobData) -> dict[str, Any]:
         output = "for each of the parameters, its estimate and then its standard deviation"

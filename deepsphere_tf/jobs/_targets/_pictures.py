@@ -1,6 +1,5 @@
-"""Pictures of the errors of predictions for whole maps."""
+"""The picture of a classifier's errors."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from matplotlib.figure import Figure
 from deepsphere_tf._support import lettering, text_width
 
 _MAX_NAMED = 40
-_MAX_DRAWN = 500
 
 
 def confusion(truth: np.ndarray, guesses: np.ndarray, classes: list[str], split: str) -> Figure:
@@ -32,25 +30,4 @@ def confusion(truth: np.ndarray, guesses: np.ndarray, classes: list[str], split:
         for row, column in zip(*table.nonzero(), strict=True):
             colour = "white" if shares[row, column] > 0.5 else "black"
             ax.text(column, row, table[row, column], ha="center", va="center", color=colour)
-    return figure
-
-
-def estimates(
-    truth: np.ndarray, value: np.ndarray, std: np.ndarray, names: list[str], split: str
-) -> Figure:
-    """Draw each estimate against the truth, from arrays of `(examples, names)`."""
-    names, font = lettering(names[:_MAX_NAMED], width=36)
-    columns = min(3, len(names))
-    rows = math.ceil(len(names) / columns)
-    figure = Figure(figsize=(4.2 * columns, 4 * rows), layout="constrained")
-    figure.suptitle(f"The {split} split, with one standard deviation")
-    for n, name in enumerate(names):
-        ax, (x, y, spread) = (
-            figure.add_subplot(rows, columns, n + 1),
-            (a[:_MAX_DRAWN, n] for a in (truth, value, std)),
-        )
-        ax.errorbar(x, y, spread, fmt=".", elinewidth=0.6, alpha=0.7)
-        ax.plot(*[[np.fmin.reduce(x), np.fmax.reduce(x)]] * 2, color="black", linewidth=0.8)
-        ax.set_xlabel(f"true {name}", usetex=False, **font)
-        ax.set_ylabel("estimate")
     return figure

@@ -2,70 +2,77 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 import keras
 import numpy as np
 import tensorflow as tf
 from matplotlib.figure import Figure
 
+from deepsphere_tf import _runs, losses
 from deepsphere_tf._support import say
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._anomalies._estimates import LinearStart, numbers_a_lead_earlier
 from deepsphere_tf.jobs._anomalies._job import DatedJob
 from deepsphere_tf.jobs._anomalies._timing import as_times
-from deepsphere_tf.jobs._backbones import Backbone
+from deepsphere_tf.jobs._backbones import Backbone, Features
+from deepsphere_tf.jobs._fine_tuning import changed_outputs
+from deepsphere_tf.jobs._inference._band_powers import (
+    band_power_posterior,
+    has_band_power_posterior,
+    ignores_mirrors,
+)
+from deepsphere_tf.jobs._inference._checks import score_numbers
+from deepsphere_tf.jobs._inference._model import (
+    LastLayer,
+    calibrate_posterior,
+    joint_model,
+    posterior_head,
+    posterior_layer,
+)
 from deepsphere_tf.jobs._items import Item
 from deepsphere_tf.jobs._options import JobOptions
-from deepsphere_tf.jobs._prediction import InputFile, Predictor
 from deepsphere_tf.jobs._scoring import JobData
+from deepsphere_tf.jobs._target import Method
 from deepsphere_tf.jobs._targets import _whole_maps
 from deepsphere_tf.jobs._targets._numbers import Numbers
-from deepsphere_tf.tasks import Builder, Rows, Scores
+from deepsphere_tf.jobs._targets._posterior_rows import PosteriorPredictor
+from deepsphere_tf.layers import series
+from deepsphere_tf.tasks import Builder, Scores
 
 _MIN_DATES = 12
+_MIXTURE_COMPONENTS = 4
 _MIN_SHARE_WITH_PAST = 0.5
-
-
-class _DatedPredictor(Predictor):
-    """Tells the model each map's date, if it takes one and the file has one."""
-
-    def predict(self, file: InputFile) -> Rows:
-        assert isinstance(self.target, Numbers)
-        dates = file.maps.times or [file.maps.observed or ""] * file.maps.steps
-        if (model := self._dated) is None:
-            return self.target.predict(file)
-        if not all(dates):
-            say(f"{file.path} has no date inside, so its season and hour are inferred from it.")
-            return self.target.predict(file)
-
-        def apply(inputs: np.ndarray, step: int) -> np.ndarray:
-            return model.predict_on_batch({"maps": inputs[None], "time": as_times([dates[step]])})[
-                0
-            ]
-
-        return self.target.rows(file, apply)
-
-    @functools.cached_property
-    def _dated(self) -> keras.Model | None:
-        return Regress.dated(self.request.model)
 
 
 class Regress(DatedJob):
     """The job that gives `(numbers, 2)`, each estimate and its standard deviation, for a map.
 
-    Both are in the units of labels.csv. For a dated series on Earth, the model takes out the
-    cycles, makes a linear estimate from the anomalies, and adds a network's correction.
+    Both are in the units of labels.csv, and `joint` gives their whole posterior. For skies, the
+    network corrects the posterior of the band powers. For a dated series on Earth, it corrects a
+    linear estimate from the anomalies.
 
     Examples:
         >>> ds.jobs.Regress.name, ds.jobs.Regress.with_defaults().loss().__class__.__name__
         ('regress', 'EstimateError')
     """
 
+    @dataclasses.dataclass(frozen=True)
+    class Options(DatedJob.Options):
+        posterior: Literal["independent", "gaussian", "mixture"] = "independent"
+        """The form of the joint posterior. Runs that do not state it have only deviations."""
+
     target = Numbers
-    automatic = (*DatedJob.automatic, "scales")
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "default": {**DatedJob.presets["default"], "posterior": "gaussian"}
+    }
+    automatic = (*DatedJob.automatic, "scales", "norm")
+    predict_options = (*DatedJob.predict_options, "samples", "summaries")
     pixels_per_batch = _whole_maps.PIXELS_PER_BATCH
-    predictor = _DatedPredictor
+    predictor = PosteriorPredictor
 
     def is_series(self, data: JobData) -> bool:
         items = (data.items or {}).values()
@@ -73,12 +80,56 @@ class Regress(DatedJob):
         is_dated = all(item.date for item in items) and len(dates) >= _MIN_DATES
         return data.spec.inputs.kind in ("grid", "points") and is_dated
 
+    def _last_layer(self, data: JobData) -> LastLayer:
+        corrects = self.options.posterior != "independent" and self.options.start == "linear"
+        if self.options.from_:
+            metadata = _runs.metadata(folder) if (folder := self.started_from()) else {}
+            if not changed_outputs(metadata, {"job": self.name, **_target(data).describe(data)}):
+                return LastLayer(metadata.get("last_layer", LastLayer.ESTIMATES))
+        elif corrects and has_band_power_posterior(data):
+            return LastLayer.CORRECTED_BAND_POWERS
+        is_mixture = self.options.posterior == "mixture" and not self.starts_linear(data)
+        return LastLayer.POSTERIOR if is_mixture else LastLayer.ESTIMATES
+
+    @property
+    def _components(self) -> int:
+        return _MIXTURE_COMPONENTS if self.options.posterior == "mixture" else 1
+
+    def choices(self, data: Builder, given: Mapping[str, Any], devices: int) -> dict[str, Any]:
+        chosen, job_data = super().choices(data, given, devices), self.data(data)
+        if (kind := self._last_layer(job_data)) != LastLayer.ESTIMATES:
+            del chosen["scales"]
+        if kind == LastLayer.CORRECTED_BAND_POWERS and not self.options.from_:
+            if not self.options.backbone:
+                # The band powers know each map's amplitude, so the network may look at its shape.
+                chosen |= {"norm": "group", "directions": "none"}
+            if "symmetries" in chosen and ignores_mirrors(job_data, self._components):
+                chosen["symmetries"] = "all"
+        return chosen
+
+    def unused_settings(self, data: Builder) -> Mapping[str, str]:
+        unused, job_data = dict(super().unused_settings(data)), self.data(data)
+        if self._last_layer(job_data) != LastLayer.ESTIMATES:
+            unused["scales"] = "the loss is the posterior's density"
+        elif self.options.posterior == "mixture":
+            unused["posterior"] = "a dated series' is Gaussian, and that of `from` stays as it is"
+        return unused
+
+    def head(self, features: Features, data: JobData) -> Any:
+        target, kind = _target(data), self._last_layer(data)
+        if kind == LastLayer.ESTIMATES:
+            return target.last_layer(self.options.posterior != "independent")(features.pooled())
+        has_start = kind == LastLayer.CORRECTED_BAND_POWERS
+        start = band_power_posterior(data, self._components) if has_start else None
+        statistics = target.statistics
+        return posterior_head(features, statistics.mean, statistics.std, self._components, start)
+
     def new_network(
         self, data: JobData, options: JobOptions, backbone: Backbone | None
     ) -> keras.Model:
         if not self.starts_linear(data):
             return super().new_network(data, options, backbone)
-        head = _target(data).last_layer()
+        head = _target(data).last_layer(self.options.posterior != "independent")
         return _fitted(data).model(data.spec, options, backbone, head, self.recipe.model)
 
     @staticmethod
@@ -86,8 +137,31 @@ class Regress(DatedJob):
         """Return the form of a model that takes `maps` and `time`, if it has a linear start."""
         return (start := LinearStart.of(model)) and start.dated(model)
 
+    @staticmethod
+    def joint(model: keras.Model) -> keras.Model | None:
+        """Return the form of a model that gives `mean`, `covariance`, `components` and `summaries`.
+
+        It takes the inputs of `dated`, if the model has that form. Models of 0.1.0 have none.
+        """
+        return joint_model(model, Regress.dated(model))
+
+    def further_signatures(self, model: keras.Model) -> Mapping[str, keras.Model]:
+        joint = self.joint(model)
+        return {**super().further_signatures(model), **({"posterior": joint} if joint else {})}
+
+    def describe(self, data: Builder) -> dict[str, Any]:
+        description, kind = super().describe(data), self._last_layer(self.data(data))
+        return description | ({} if kind == LastLayer.ESTIMATES else {"last_layer": kind.value})
+
     def trainee(self, model: keras.Model) -> keras.Model:
+        if posterior := posterior_layer(model):
+            return keras.Model(model.input, posterior.output)
         return self.dated(model) or model
+
+    def compile_options(self, data: Builder) -> dict[str, Any]:
+        if self._last_layer(self.data(data)) == LastLayer.ESTIMATES:
+            return super().compile_options(data)
+        return {"loss": losses.NegativeLogPosterior(), "metrics": []}
 
     def batches(self, data: Builder, split: str, epoch: int | None = None) -> tf.data.Dataset:
         if not self.starts_linear(self.data(data)):
@@ -97,32 +171,49 @@ class Regress(DatedJob):
 
     def calibrate(self, model: keras.Model, data: Builder) -> None:
         """Keep the share of the correction that validation bears out, and fit the deviations."""
+        if posterior_layer(model):
+            return calibrate_posterior(model, self.data(data))
         if (start := LinearStart.of(model)) is None:
             return super().calibrate(model, data)
-        truth, outputs, _ = _outputs(model, start, self.data(data), "validation")
-        std, last = np.array(_target(self.data(data)).statistics.std), model.get_layer("parameters")
+        last = model.get_layer("parameters")
+        truth, outputs, _ = _outputs(model, self.dated(model), start, self.data(data), "validation")
+        std = np.array(_target(self.data(data)).statistics.std)
         correction = outputs["model"][:, :, 0] - outputs["linear"]
         known = np.where(np.isnan(truth), 0, correction / std)
         products = np.nansum(known * (truth - outputs["linear"]) / std, axis=0)
         share = np.clip(products / (np.sum(known**2, axis=0) + 1e-30), 0, 1)
         for name, kept in zip(_target(self.data(data)).targets, share, strict=True):
             say(f"Validation keeps {kept:.0%} of the network's correction of {name}.")
-        factors = np.column_stack([share, np.ones_like(share)])
-        last.set_weights([weights * factors for weights in last.get_weights()])
+        for weights in last.kernel, last.bias:
+            weights.assign(weights.numpy() * np.column_stack([share, np.ones_like(share)]))
         outputs["model"][:, :, 0] = outputs["linear"] + share * correction
         return last.calibrate(truth, outputs["model"])
 
     def assess(self, model: keras.Model, data: Builder, split: str) -> tuple[Scores, Figure | None]:
         job_data, start = self.data(data), LinearStart.of(model)
+        target, baselines = _target(job_data), self._baselines(model, job_data)
+        joint = self.joint(model)
+        scored = keras.Model(joint.input, joint.output["components"]) if joint else None
+        scored = scored or self.dated(model) or model
         if start is None and self.is_series(job_data) and "validation" in data.info.splits:
             start = _fitted(job_data)
-        if start is None or job_data.items is None:
-            return super().assess(model, data, split)
-        target, baselines = _target(job_data), _target(job_data).baselines(job_data)
-        truth, outputs, items = _outputs(model, start, job_data, split, baselines)
+        if start is None:
+            return target.score({"model": scored.predict_on_batch, **baselines}, job_data, split)
+        truth, outputs, items = _outputs(model, scored, start, job_data, split, baselines)
         if target.lead and self.is_series(job_data):
             outputs |= _persistence(model, start, job_data, items)
-        return target.score_outputs(truth, outputs, split)
+        return score_numbers(truth, outputs, list(target.targets), split)
+
+    def _baselines(self, model: keras.Model, data: JobData) -> dict[str, Method]:
+        """Fit the baselines. Data without a training split gets the model's own band powers."""
+        if has_band_power_posterior(data):
+            spectra = band_power_posterior(data, self._components)
+            others = {"mean": _target(data).usual}
+        elif not data.training_size and (own := series.named_layers(model, ["band_powers"])):
+            spectra, others = own[0], {}
+        else:
+            return _target(data).baselines(data)
+        return {"spectra": lambda inputs: spectra.predict_on_batch(inputs)[1], **others}
 
 
 def _target(data: JobData) -> Numbers:
@@ -143,17 +234,22 @@ def _in_units(standardised: np.ndarray, model: keras.Model, data: JobData) -> np
 
 
 def _outputs(
-    model: keras.Model, start: LinearStart, data: JobData, split: str, others: dict | None = None
+    model: keras.Model,
+    scored: keras.Model,
+    start: LinearStart,
+    data: JobData,
+    split: str,
+    others: dict | None = None,
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[Item]]:
-    """Return a split's targets, the outputs of the model and the baselines, and its items."""
-    dated, rows, items = Regress.dated(model), [], []
+    """Return a split's targets, the outputs of `scored` and of the baselines, and its items."""
+    rows, items = [], []
     for examples, inputs, truth in data.task.stream(data.builder, split):
         batch = [(data.items or {})[name.decode()] for name in examples["id"]]
         has_dates = all(item.date for item in batch)
         time = as_times(str(i.date) for i in batch) if has_dates else start.guessed_time(inputs)
         given = {"maps": inputs, "time": np.asarray(time)}
         outputs = {
-            "model": dated.predict_on_batch(given) if dated else model.predict_on_batch(inputs),
+            "model": scored.predict_on_batch(given if LinearStart.of(model) else inputs),
             "climatology": _in_units(start.linear.climatology(start.clock(time)), model, data),
             "linear": _in_units(start.applied(inputs, time)[0], model, data),
         }

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from deepsphere_tf._support import unique_names
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._baselines import leave_one_out_errors, low_moments, pooled_spectra
+from deepsphere_tf.jobs._inference._band_powers import Summaries, has_band_powers
 from deepsphere_tf.jobs._items import Listing
 from deepsphere_tf.jobs._options import DataOptions
 from deepsphere_tf.jobs._prediction import InputFile
 from deepsphere_tf.jobs._scoring import JobData
 from deepsphere_tf.jobs._target import Method, Target
 from deepsphere_tf.tasks import WARNINGS, Rows
+
+Answer = tuple[np.ndarray, dict[str, Any]]
+"""The model's output for one map, and further cells of its row."""
 
 PIXELS_PER_BATCH = 2**18
 _MIN_SKIES_FOR_DIRECTIONS = 2000  # With fewer, filters that see direction learn them by heart.
@@ -26,6 +30,7 @@ class WholeMapTarget(Target, frozen=True):
     """A target that comes from labels.csv or from the folders, and is predicted as a row."""
 
     dtype = np.float64
+    special_options: ClassVar[tuple[str, ...]] = ("noise", "smoothing")
     targets: tuple[str, ...] = ()
     """The columns of labels.csv that it comes from."""
 
@@ -45,24 +50,30 @@ class WholeMapTarget(Target, frozen=True):
                 chosen["directions"] = "none"
             if not (data.options.positions or self._position_improves_baseline(data)):
                 chosen["positions"] = "none"
+            if (
+                data.spec.preparation.noise
+                and (data.options.positions or chosen.get("positions")) == "none"
+            ):
+                chosen["symmetries"] = "rotations"
         return chosen
 
     def predict(self, file: InputFile) -> Rows:
-        return self.rows(file, lambda inputs, _: file.apply_model(inputs))
+        if file.request.plot:
+            raise ValueError("--plot is for posteriors, and for predictions at each pixel.")
+        return self.rows(file, lambda inputs, _: (file.apply_model(inputs), {}))
 
-    def rows(self, file: InputFile, apply: Callable[[np.ndarray, int], np.ndarray]) -> Rows:
+    def rows(self, file: InputFile, apply: Callable[[np.ndarray, int], Answer]) -> Rows:
         """Return one row, or for a series one row a step, with its time and its warnings.
 
-        `apply` gives the model's output for a map and the number of its step.
+        `apply` gives the answer for a map and the number of its step.
         """
         steps, times, request, rows = file.maps.steps, file.maps.times, file.request, []
-        if request.plot:
-            raise ValueError("--plot is for models that predict for each pixel.")
         for step in range(steps):
             if np.isnan(inputs := file.read(step)).all():
                 continue
-            outputs = apply(inputs, step)
+            outputs, further = apply(inputs, step)
             row, values = self.row(outputs), self.named_values(outputs[..., 0], file.layout.names)
+            row |= zip(unique_names(further, taken=row), further.values(), strict=True)
             if steps == 1:
                 request.check(file.path, inputs, values)
                 return row
@@ -89,7 +100,12 @@ class WholeMapTarget(Target, frozen=True):
 
 def spectral_baseline(data: JobData, fit: Callable[[np.ndarray, np.ndarray], Method]) -> Method:
     """Fit a linear model to the training maps' spectra, and return it as a function of maps."""
-    sampling = data.spec.sampling
+    sampling, target = data.spec.sampling, data.spec.target
+    assert isinstance(target, WholeMapTarget)
+    if has_band_powers(data):
+        summaries = Summaries.fit(data, target.as_columns)
+        of_summaries = fit(summaries.training.features, summaries.encoded_targets)
+        return lambda inputs: of_summaries(summaries.model.predict_on_batch(inputs))
     parts = [(pooled_spectra(x, sampling), y) for x, y in data.training_batches()]
     linear = fit(*map(np.concatenate, zip(*parts, strict=True)))
     return lambda inputs: linear(pooled_spectra(inputs, sampling))

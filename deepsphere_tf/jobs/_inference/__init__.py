@@ -1,0 +1,1 @@
+"""Inferring numbers from skies: band powers, posteriors, and their checks."""

@@ -1,0 +1,1 @@
+"""Harmonic transforms and band powers."""
