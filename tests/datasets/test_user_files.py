@@ -65,9 +65,9 @@ def test_a_forecast_never_spans_a_gap_or_two_splits(prepare, tmp_path):
             frames = np.hstack([example["maps"], example["target"]]).T
             for shift, frame in zip([0, -1, -2, 2, 1], frames, strict=False):
                 exact = own_files.wave(sphere.lat, sphere.lon, 6 * (step + shift))
-                # A history ends at the absent step 10. Step 21 is there, but has no values.
+                # Step 10 is absent. Step 21 is there, but has no values.
                 wanted = step + shift
-                if wanted < 0 or wanted in (10, 21) or 10 in range(wanted, step):
+                if wanted < 0 or wanted in (10, 21):
                     assert np.isnan(frame).all()
                 else:
                     assert abs(frame - exact).max() < 30

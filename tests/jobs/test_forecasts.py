@@ -106,6 +106,28 @@ def test_an_hourly_series_gets_its_daily_cycle_and_hears_from_far_away(tmp_path,
     assert scores["damped_persistence"]["t_rmse"] > 1.25 * rmse(unforeseeable[last])
 
 
+def test_a_trend_does_not_run_away_and_an_absent_time_is_an_empty_map(tmp_path):
+    rng, days = np.random.default_rng(3), np.arange(150)[:, None, None]
+    seasons = 15 * XYZ[..., 2] * np.cos(2 * np.pi * (days - 20) / 365)
+    times = pd.date_range("2021-01-01", periods=150)
+    series = fields(times, t=270 - seasons + red_noise((150, 6, 12), 0.7, rng))
+    series.to_netcdf(tmp_path / "t.nc")
+    job, data, model = untrained("forecast", tmp_path / "t.nc")
+    lags = model.get_layer("linear").array("lags")
+    lags.assign(lags + 0.05)  # Each anomaly now grows.
+
+    def forecasts(name, fields):
+        fields.to_netcdf(tmp_path / name)
+        places = {"inputs": [tmp_path / name], "output": tmp_path / f"from_{name}"}
+        job.predict(ds.tasks.Request(model, job.describe(data), options={"steps": 100}, **places))
+        return xarray.load_dataset(places["output"]).t
+
+    absent = forecasts("absent.nc", series.drop_isel(time=[-2]))
+    assert abs(absent - 270).max() < 50
+    empty = forecasts("empty.nc", series.where(series.time != times[-2]))
+    assert np.allclose(absent[0], empty[0], atol=1e-4)
+
+
 def test_the_network_is_told_the_suns_height():
     """At these places and times, the sun is at the zenith, on the horizon, or 23 degrees down."""
     places = ds.Points(lat=[23.4, 0, 0, -90], lon=[90, -90, 0, 0])

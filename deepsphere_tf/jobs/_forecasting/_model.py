@@ -196,6 +196,8 @@ def fit_parts(data: JobData, lead: maps.Lead, forcings: list[int], constants: np
         "scale": scale,
         "errors": _alike(fit.errors, layout),
         "is_trusted": is_trusted,
+        "is_forcing": np.isin(np.arange(len(scale)), forcings),
+        "largest": np.max([_largest_mean_square(sample) for sample in samples], axis=0),
         "share": np.ones_like(fit.errors),
         "first_variance": fit.first_variance,
         "last_variance": fit.last_variance,
@@ -246,6 +248,13 @@ def _sample(
     seasons = timing.clock(as_times(dates)).numpy()[:, new_maps, series.SEASONS]
     seconds = maps.seconds(dates, data.spec.splitting.calendar or "standard")
     return Sample(predictors, later, seasons * record.has_seasons, seconds)
+
+
+def _largest_mean_square(sample: Sample) -> np.ndarray:
+    """Return that of any map of each channel's anomalies, or 1 if none is larger."""
+    latest = sample.later[0]
+    counts = np.maximum(np.sum(~np.isnan(latest), axis=2), 1)
+    return np.max(np.nansum(np.square(latest), axis=2) / counts, axis=1, initial=1)
 
 
 def _alike(sizes: np.ndarray, layout: maps.Layout) -> np.ndarray:

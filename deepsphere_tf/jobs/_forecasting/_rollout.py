@@ -148,10 +148,15 @@ class Rollout:
     # The forecasts
 
     def _history(self, step: int) -> list[str]:
-        """Return the times before a step, as far back as the model looks or up to a gap."""
+        """Return the times before a step, as far back as the model looks and the series goes."""
         times = [self._maps.times[step] if self._maps.times else ""]
         while len(times) < self._layout.history and times[-1] in self._before:
             times.append(self._before[times[-1]])
+        if times[0] and self._forecaster.own_parts:
+            counts = range(len(times), self._layout.history)
+            times += [self._dates.after(times[0], self._step, -count) for count in counts]
+            while times[-1] not in self._series:
+                times.pop()
         return times[1:]
 
     def _later_times(self, step: int, leads: int) -> list[str]:

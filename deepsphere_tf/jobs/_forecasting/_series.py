@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs._items import Item
+from deepsphere_tf.jobs._items import ABSENT, Item
 
 # Several runs of a model may have the same times. Each is then followed within its file or folder.
 _SERIES: list[Callable[[Item], Any]] = [
@@ -39,7 +40,8 @@ def paired(
 
     Nothing is taken from across a gap in the times, or from another split. Only the history of a
     test example may reach into the times before its split, as it does in `predict`. With
-    `looks_back`, so may that of a validation example, but not into the test split.
+    `looks_back`, so may that of a validation example, but not into the test split, and a history
+    has `ABSENT` for a time that the series lacks.
     """
     step = maps.Lead.parse(layout.spacing)
     before = {m: n for n, m in _links(items, calendar, step, step).items()}
@@ -53,11 +55,25 @@ def paired(
             *(chain(links[n], length - 1, links) if length > 1 and n in links else ()),
         )
 
+    @functools.cache
+    def steps_back(count: int) -> dict[int, int]:
+        span = maps.Lead(count * step.months, count * step.seconds)
+        return {m: n for n, m in _links(as_one, calendar, span, step).items()}
+
     def history(n: int) -> tuple[Item, ...]:
-        if items[n].split == "validation" and looks_back:
-            earlier = chain(n, layout.history, in_series)[1:]
-            return tuple(itertools.takewhile(lambda item: item.split != "test", earlier))
-        return chain(n, layout.history, in_series if items[n].split == "test" else before)[1:]
+        split = items[n].split
+        if not looks_back:
+            return chain(n, layout.history, in_series if split == "test" else before)[1:]
+        earlier = list(chain(n, layout.history, in_series)[1:])
+        for count in range(len(earlier) + 1, layout.history):
+            earlier.append(items[steps_back(count)[n]] if n in steps_back(count) else ABSENT)
+        closed = {"train": ("validation", "test", None), "validation": ("test",)}.get(
+            str(split), ()
+        )
+        earlier = [*itertools.takewhile(lambda i: i is ABSENT or i.split not in closed, earlier)]
+        while earlier and earlier[-1] is ABSENT:
+            earlier.pop()
+        return tuple(earlier)
 
     unknown = layout.new_maps(lead)
     pairs = [

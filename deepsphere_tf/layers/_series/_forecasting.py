@@ -233,10 +233,32 @@ class Advance(Fitted):
             corrected = start + drift * self.array("is_trusted") + correction * self.array("errors")
             anomalies += (corrected - anomalies) * self.array("share")
         is_present = maps[:, :, :width] > UNSEEN_BELOW
+        anomalies = self._bounded(anomalies, maps, climatology)
         new = climatology[:, :, :count] + anomalies * self.array("scale")
         new = tf.reshape(tf.where(is_present[:, :, None], new, np.nan), (-1, pixels, count * width))
         later = tf.concat([new, maps[:, :, : maps.shape[2] - count * width]], axis=2)
         return later, tf.where(is_present, self.deviation(1), np.nan)
+
+    def _bounded(self, new: tf.Tensor, maps: tf.Tensor, climatology: tf.Tensor) -> tf.Tensor:
+        """Scale down anomalies whose mean square exceeds both the inputs' and the `largest`.
+
+        A step that follows a trend would otherwise grow without end when it is repeated.
+        """
+        _, pixels, count, width = new.shape
+        past = tf.reshape(maps, (-1, pixels, maps.shape[2] // width, width))
+        is_present = past > UNSEEN_BELOW
+        past = (tf.where(is_present, past, 0.0) - climatology[:, :, count:]) / self.array("scale")
+
+        def mean_square(x: tf.Tensor, is_known: tf.Tensor) -> tf.Tensor:
+            known = tf.reduce_sum(tf.cast(is_known, tf.float32), axis=1, keepdims=True)
+            squares = tf.square(tf.where(is_known, x, 0.0))
+            return tf.reduce_sum(squares, axis=1, keepdims=True) / tf.maximum(known, 1)
+
+        squares = mean_square(new, is_present[:, :, :1])
+        inputs = [mean_square(past, is_present), squares * self.array("is_forcing")]
+        given = tf.reduce_max(tf.concat(inputs, axis=2), axis=(2, 3), keepdims=True)
+        excess = squares / tf.maximum(given, self.array("largest"))
+        return new * tf.stop_gradient(tf.math.rsqrt(tf.maximum(excess, 1)))
 
     def deviation(self, leads: int) -> tf.Tensor:
         """Return the standard deviation `(pixels, channels)` of a forecast so many leads ahead.
