@@ -23,13 +23,11 @@ def fisher_covariance(survey: Survey, simulator: Simulator, parameters: np.ndarr
     def spectra(values: np.ndarray) -> np.ndarray:
         return simulator.spectra(Universe(*values)).T[2:]
 
-    variances = np.mean(survey.noise[survey.is_observed] ** 2, axis=0)
+    variances = np.mean(survey.noise**2, axis=0)
     noise = np.diag(variances[:: 2 if survey.config.field == "shear" else 1]) * areas[0]
     slopes = [(spectra(parameters + x) - spectra(parameters - x)) / (2 * _STEP) for x in steps]
     weighed = np.linalg.solve(spectra(parameters) + noise, np.array(slopes))
-    modes = (
-        (2 * np.arange(2, 2 + weighed.shape[1]) + 1) * areas[survey.is_observed].sum() / 4 / np.pi
-    )
+    modes = (2 * np.arange(2, 2 + weighed.shape[1]) + 1) * areas.sum() / 4 / np.pi
     return np.linalg.inv(np.einsum("l,alij,blji->ab", modes / 2, weighed, weighed))
 
 

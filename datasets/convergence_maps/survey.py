@@ -56,8 +56,6 @@ class Survey:
     config: SurveyConfig
     sources: Sources
     layout: jobs.Layout
-    is_observed: np.ndarray
-    """For each of the layout's pixels."""
     noise: np.ndarray
     beams: tuple[float, ...]
 
@@ -73,8 +71,8 @@ class Survey:
             sources = Sources.read(Path(config.nz))
         else:
             sources = Sources.typical(whole_number("bins", config.bins or _TYPICAL_BINS, 1, 20))
-        observed, bins = _observed_pixels(config), len(sources.densities)
-        sky = io.maps.Footprint(config.nside, np.unique(observed // 4)).sampling
+        shares, bins = _observed_shares(config), len(sources.densities)
+        sky = Healpix(config.nside, pixels=None if shares.all() else np.flatnonzero(shares))
         parts, spin = (["gamma1", "gamma2"], 2) if config.field == "shear" else (["kappa"], 0)
         channels = [jobs.Channel(f"{p}_{n + 1}", spin=spin) for n in range(bins) for p in parts]
         layout = jobs.Layout("sky", sky.get_config(), tuple(channels))
@@ -86,11 +84,10 @@ class Survey:
                 raise ValueError(f"Each bin needs galaxies, but data.galaxies={config.galaxies}.")
             in_pixel = densities * 3600 * healpy.nside2pixarea(config.nside, degrees=True)
             noise = (_SHAPE_NOISE / np.sqrt(in_pixel)).tolist()
-        deviations = jobs.observing.noise_deviations(noise, layout, config.nside)
-        is_observed = np.isin(sky.pixels, observed)
-        jobs.observing.require_noise_at(is_observed[:, None], deviations)
+        deviations = jobs.observing.noise_deviations(noise, layout, sky.nside, shares[sky.pixels])
+        jobs.observing.require_noise_at(np.ones(deviations.shape, bool), deviations)
         beams = jobs.observing.beams(config.smoothing, layout)
-        return cls(config, sources, layout, is_observed, deviations, beams)
+        return cls(config, sources, layout, deviations, beams)
 
     def simulation(self) -> Callable[[int], Examples]:
         """Return the function that gives the examples of a sky, from its number."""
@@ -121,34 +118,32 @@ class Survey:
         if self.config.field == "shear":
             fields = np.concatenate([*map(shear_of, fields)])
         examples = []
-        for view, symmetry in enumerate(jobs.further_footprints(sky, self.is_observed)):
+        for view, symmetry in enumerate(jobs.further_footprints(sky, np.ones(sky.size, bool))):
             values = fields[:, healpy.nest2ring(sky.nside, symmetry.sources(sky))].T
-            values = np.where(self.is_observed[:, None], values, np.nan)
             maps = (values * symmetry.signs(self.layout.spins)).astype(np.float32)
             example = {"maps": maps, "target": np.array([parameters]), "id": f"sky{number}:0"}
             examples.append((f"{number}:{view}", example))
         return examples
 
 
-def _observed_pixels(config: SurveyConfig) -> np.ndarray:
-    """Return the NESTED pixels of the mask, of a disc of the area, or of the whole sky."""
-    nside = config.nside
+def _observed_shares(config: SurveyConfig) -> np.ndarray:
+    """Return how much of each NESTED pixel the mask or the disc covers, or 0 if not over half."""
+    whole = Healpix(config.nside)
     if config.mask:
         values, sky = io.read_healpix(config.mask, [0])
-        if sky.nside >= nside:
-            parents = healpy.vec2pix(nside, *sky.xyz[values[:, 0] > 0.5].T, nest=True)
-            shares = np.bincount(parents, minlength=1) * (nside / sky.nside) ** 2
+        if sky.nside >= whole.nside:
+            shares = jobs.observing.observed_shares(whole, sky.xyz[values[:, 0] > 0.5], sky.nside)
         else:
-            shares = np.r_[values[:, 0], 0][sky.nearest(Healpix(nside).xyz)]
-        pixels = np.flatnonzero(shares > 0.5)
+            shares = 1.0 * (np.r_[values[:, 0], 0][sky.nearest(whole.xyz)] > 0.5)
     elif 0 <= config.area <= _SQUARE_DEGREES + 1:
         radius = np.arccos(max(-1, 1 - 2 * (config.area / _SQUARE_DEGREES or 1)))
-        pixels = healpy.query_disc(nside, _DISC_CENTRE, radius, nest=True)
+        shares = np.zeros(whole.size)
+        shares[healpy.query_disc(whole.nside, _DISC_CENTRE, radius, nest=True)] = 1
     else:
         raise ValueError(f"data.area is in square degrees, up to 41253. Received {config.area}.")
-    if len(pixels) < 16:
+    if (count := np.count_nonzero(shares > 0.5)) < 16:
         raise ValueError(
-            f"{config.mask or 'data.area'} leaves only {len(pixels)} pixels at nside={nside}. "
+            f"{config.mask or 'data.area'} leaves only {count} pixels at nside={whole.nside}. "
             "Raise data.nside."
         )
-    return pixels
+    return np.where(shares > 0.5, shares, 0)

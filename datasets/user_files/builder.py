@@ -163,9 +163,10 @@ class UserFiles(Builder):
 
         beams = jobs.observing.beams(options.smoothing, layout)
         noise = Source.find(self.source, options.noise) or options.noise
-        deviations = jobs.observing.noise_deviations(noise, layout, survey.finest_nside)
-
         reader = Reader(target, opener, layout)
+        shares = _observed_shares(items, reader) if noise and survey.kind == "sky" else 1
+        deviations = jobs.observing.noise_deviations(noise, layout, survey.finest_nside, shares)
+
         division = _divide(items, reader, source)
         splitting = jobs.Splitting(
             division.method,
@@ -179,7 +180,8 @@ class UserFiles(Builder):
         linked = target.linked(division.items + division.left_out, layout, survey.calendar)
         items = [item for item in linked if item.split]
         views = _views(options, items) if survey.kind == "mesh" else 1
-        footprints = _footprints(options, items[0], reader) if turns_skies else ()
+        training = [item for item in items if item.split == "train"]
+        footprints = _footprints(options, training[0], reader) if turns_skies and training else ()
         reader = dataclasses.replace(reader, views=len(footprints) or views, footprints=footprints)
         preparation = jobs.Preparation(
             survey.finest_nside, reader.views, mask, self._like, smoothing=beams
@@ -244,18 +246,28 @@ def _footprints(options: DataOptions, item: Item, reader: Reader) -> tuple[jobs.
     sky = reader.layout.sampling
     assert isinstance(sky, Healpix)
     with jobs.ExampleFiles(reader.opener, reader.layout) as files:
-        gaps = np.isnan(files.inputs(item))
-        found = [
-            symmetry
-            for symmetry in jobs.further_footprints(sky, ~gaps.all(axis=1))
-            if np.isnan(files.other_footprint(item, symmetry)).sum() == gaps.sum()
-        ][: whole_number("data.views", options.views, 0) or None]
+        identity, *others = jobs.further_footprints(sky, ~np.isnan(files.inputs(item)).all(axis=1))
+        found = [identity, *(x for x in others if files.other_footprint(item, x) is not None)]
+    found = found[: whole_number("data.views", options.views, 0) or None]
     if found[1:]:
         say(
             f"Each training sky is turned to bring {len(found)} of its parts under the mask. If "
             "the skies are not statistically isotropic, set data.views=1."
         )
     return tuple(found)
+
+
+def _observed_shares(items: list[Item], reader: Reader) -> np.ndarray:
+    """Return how much of each of the model's pixels is observed, in the best of a few skies."""
+    sky, shares = reader.layout.sampling, []
+    assert isinstance(sky, Healpix)
+    for item in items[:: 1 + len(items) // 3]:
+        with reader.opener(item.paths) as file:
+            is_seen = ~np.isnan(file.values(file.matched(reader.layout), item.step)).all(axis=1)
+            nside = round(math.sqrt(math.pi / 3 / file.point_areas()[0]))
+            directions = file.point_directions(item.step)[is_seen]
+        shares.append(jobs.observing.observed_shares(sky, directions, nside))
+    return np.max(shares, axis=0)
 
 
 def _evident_ordering(items: list[Item]) -> str:

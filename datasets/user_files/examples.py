@@ -68,9 +68,9 @@ class Reader:
             if not view:
                 latest = files.inputs(item)
             elif self.footprints:
-                latest = files.other_footprint(item, self.footprints[view])
-                if np.isnan(latest).sum() > np.isnan(files.inputs(item)).sum():
+                if (turned := files.other_footprint(item, self.footprints[view])) is None:
                     continue
+                latest = turned
             else:
                 latest = files.turned_inputs(item, Rotation.random(rng=rng))
             inputs = self.layout.stacked([latest, *map(files.inputs, item.earlier)])

@@ -61,6 +61,7 @@ __all__ = [
     "marked_missing",
     "merged_spellings",
     "mismatches",
+    "mixtures",
     "naming_failure",
     "one_of",
     "optional_module",

@@ -21,6 +21,7 @@ Opener = Callable[..., AbstractContextManager[maps.Maps]]
 
 _MAX_OPEN_FILES = 48
 _MAX_KEPT_MAPS = 64
+_MAX_FILLED_SHARE = 0.01
 
 
 class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
@@ -75,16 +76,23 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
         finally:
             file.rotation = None
 
-    def other_footprint(self, item: Item, symmetry: Symmetry) -> np.ndarray:
-        """Return the inputs of a sky after it has been turned under its mask."""
+    def other_footprint(self, item: Item, symmetry: Symmetry) -> np.ndarray | None:
+        """Return the inputs of a sky after it has been turned under its mask.
+
+        That is None if it brings in a part that was not simulated: gaps, or a filling such as 0.
+        """
         sky, masked = self.layout.sampling, self.inputs(item)
         assert isinstance(sky, Healpix)
         numbers = symmetry.sources(sky)
         with self._opener(item.paths, mask="") as file:
             turned = Healpix(sky.nside, sky.nest, np.sort(numbers))
             values = file.read(turned, file.matched(self.layout), item.step)
-        values = values[np.searchsorted(turned.pixels, numbers)] * symmetry.signs(self.layout.spins)
-        return np.where(np.isnan(masked), np.nan, values).astype(np.float32)
+        values = values[np.searchsorted(turned.pixels, numbers)].astype(np.float32)
+        values[np.isnan(masked)] = np.nan
+        has_gaps = np.isnan(values).sum() > np.isnan(masked).sum()
+        if has_gaps or _commonest_share(values) > _commonest_share(masked) + _MAX_FILLED_SHARE:
+            return None
+        return values * symmetry.signs(self.layout.spins)
 
     def channels(self, item: Item, channels: tuple[maps.Channel, ...]) -> np.ndarray:
         """Return any channels of an item's file, `(pixels, channels)`, in the units asked for."""
@@ -103,3 +111,8 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
         if (abs(values) > 1e29).any():
             raise ValueError(f"{file.label}: it has values above 1e29. Use a larger unit.")
         return values.astype(np.float32)
+
+
+def _commonest_share(values: np.ndarray) -> float:
+    counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
+    return counts.max(initial=0) / max(1, counts.sum())

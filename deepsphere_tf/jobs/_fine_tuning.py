@@ -57,7 +57,8 @@ def fine_tuned_model(
         raise ValueError(f"The smoothing is part of the model {name}: set data.smoothing={beams}.")
     if isinstance(sampling, Healpix) and layers.input_sampling(model) != sampling:
         model = networks.transfer(model, sampling)
-    if not (changed := changed_outputs(metadata, description)):
+    changed = changed_outputs(metadata, description)
+    if not (changed := changed or ["band powers"] * description.get("fits_band_powers", False)):
         return model
     _say_once(f"{name} gets a new last layer, for a change of {changed[0]}.")
     inputs = keras.Input(model.inputs[0].shape[1:], name="maps")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import ArrayLike
 
 from deepsphere_tf._support import StrPath
 from deepsphere_tf.io import maps, read_healpix, skies
@@ -47,16 +48,26 @@ def beams(smoothing: Amounts, layout: maps.Layout) -> tuple[float, ...]:
     return tuple(widths.tolist()) if widths.any() else ()
 
 
-def noise_deviations(noise: Amounts | StrPath, layout: maps.Layout, file_nside: int) -> np.ndarray:
+def observed_shares(sampling: Healpix, directions: np.ndarray, nside: int) -> np.ndarray:
+    """Return how much of each pixel is covered by those at `nside` with these unit vectors."""
+    counts = np.bincount(sampling.nearest(directions) + 1, minlength=sampling.size + 1)[1:]
+    return np.minimum(counts * (sampling.nside / nside) ** 2, 1)
+
+
+def noise_deviations(
+    noise: Amounts | StrPath, layout: maps.Layout, file_nside: int, shares: ArrayLike = 1
+) -> np.ndarray:
     """Return the noise's deviation in the model's pixels, `(pixels, channels)`.
 
     Numbers hold for a pixel of the files, at `file_nside`, and a map's values for its own pixels.
+    `shares` say how much of each pixel is observed, and so how many values it averages.
     """
     sampling = layout.sampling
+    shares = np.broadcast_to(np.where(shares, shares, 1), sampling.size)[:, None]
     if isinstance(noise, int | float | list):
         is_averaged = layout.kind == "sky" and isinstance(sampling, Healpix)
         factor = min(1, sampling.effective_nside / file_nside) if is_averaged else 1
-        return np.tile(factor * per_channel("data.noise", noise, layout), (sampling.size, 1))
+        return factor * per_channel("data.noise", noise, layout) / np.sqrt(shares)
     if not Path(noise).is_file():
         raise FileNotFoundError(
             f"data.noise={noise} is no file. Give a number, a list such as [0.1,0.2], or a HEALPix "
@@ -83,7 +94,9 @@ def noise_deviations(noise: Amounts | StrPath, layout: maps.Layout, file_nside: 
     sums, counts = np.zeros((2, sampling.size, variances.shape[1]))
     np.add.at(sums, pixels, np.where(is_seen, variances, 0))
     np.add.at(counts, pixels, is_seen)
-    return np.sqrt(sums) / np.where(counts, counts, np.nan)
+    counts[counts == 0] = np.nan
+    averaged = np.minimum(counts, shares * sampling.areas[:, None] / sky.areas[0])
+    return np.sqrt(sums / counts / averaged)
 
 
 def require_noise_at(is_observed: np.ndarray, deviations: np.ndarray) -> None:

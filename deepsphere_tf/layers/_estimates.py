@@ -29,7 +29,8 @@ class Estimates(keras.layers.Layer):
     Args:
         mean: The mean of each target over the training examples, `(numbers,)`.
         std: The standard deviation of each target over the training examples, `(numbers,)`.
-        correlated: Whether `calibrate` also measures the correlation of the errors, for `joint`.
+        correlated: Whether `calibrate` also measures the errors' correlation matrix. Its Cholesky
+            factor is the weight `factor`.
 
     Examples:
         Before training, the layer predicts the training mean and standard deviation.
@@ -51,7 +52,6 @@ class Estimates(keras.layers.Layer):
         self.kernel = self.add_weight((input_shape[-1], *shape), "zeros", name="kernel")
         self.bias = self.add_weight(shape, "zeros", name="bias")
         if self.correlated:
-            # This is the Cholesky factor of the correlation matrix.
             self.factor = self.add_weight(shape[:1] * 2, "identity", name="factor", trainable=False)
 
     def call(self, inputs: tf.Tensor, start: tf.Tensor | None = None) -> tf.Tensor:
@@ -88,12 +88,6 @@ class Estimates(keras.layers.Layer):
         self.bias.assign(bias)
         if self.correlated:
             self.factor.assign(np.linalg.cholesky(_correlation(errors)))
-
-    def joint(self, outputs: Any) -> Any:
-        """Return a `correlated` layer's outputs as one Gaussian, in the form of `Posterior`."""
-        value, deviation = outputs[:, None, :, :1], outputs[:, None, :, 1:]
-        rows = deviation * self.factor.numpy().astype(np.float64)
-        return keras.ops.concatenate([keras.ops.ones_like(value), value, rows], axis=3)
 
     def compute_output_spec(self, inputs: Any, start: Any = None) -> keras.KerasTensor:
         return keras.KerasTensor((inputs.shape[0], len(self.mean), 2), "float64")

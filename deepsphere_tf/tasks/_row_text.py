@@ -17,10 +17,10 @@ def as_text(rows: pd.DataFrame, form: str) -> str:
         rows = rows.assign(**{WARNINGS: rows[WARNINGS].map(" ".join)})
         # On the screen they have been printed already, and would make the table too wide.
         rows = rows.drop(columns=WARNINGS) if form == "table" else rows
-    if form == "table":
-        rows = rows.map(_rounded)
 
     def safe(cell: Any) -> Any:
+        if isinstance(cell, list) and form == "table":
+            return printable(_shortened(cell))
         if not isinstance(cell, str):
             return cell
         return text.spreadsheet_safe(printable(cell)) if form == "csv" else printable(cell)
@@ -31,8 +31,8 @@ def as_text(rows: pd.DataFrame, form: str) -> str:
     return shown.to_string(index=False) + "\n"
 
 
-def _rounded(cell: Any, is_nested: bool = False) -> Any:
-    """Shorten the numbers in lists, such as a covariance's, which pandas would print in full."""
+def _shortened(cell: Any) -> str:
+    """Round the numbers in lists, such as a covariance's, which pandas would print in full."""
     if isinstance(cell, list):
-        return [_rounded(item, is_nested=True) for item in cell]
-    return float(f"{cell:.4g}") if is_nested and isinstance(cell, float) else cell
+        return f"[{', '.join(map(_shortened, cell))}]"
+    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)

@@ -94,6 +94,23 @@ def test_a_map_of_depth_gives_the_noise_of_the_models_pixels(tmp_path):
     assert ds.jobs.observing.noise_deviations(2.0, layout, 16) == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize(("filling", "views"), [(1, 8), (0, 1)])
+def test_holes_raise_the_noise_and_only_simulated_parts_are_turned_in(
+    filling, views, prepare, tmp_path
+):
+    fine = ds.Healpix(16)
+    is_inside = np.repeat(SKY.xyz @ ds.samplings.to_xyz(30, 22) > 0.9, 16)
+    ds.io.write_healpix(tmp_path / "mask.fits", is_inside & (fine.pixels % 4 > 0), fine)
+    for n, values in enumerate(noise(8, fine.size)):
+        values = values * np.where(is_inside, 1, filling)
+        ds.io.write_healpix(tmp_path / f"maps/{n % 2}/{n}.fits", values, fine)
+    options = {"mask": str(tmp_path / "mask.fits"), "noise": 3.0, "nside": 4}
+    preparation = ds.jobs.DataSpec.from_json(
+        prepare("classify", tmp_path / "maps", **options)[1], ds.jobs.Classify.target
+    ).preparation
+    assert preparation.views == views and preparation.noise == pytest.approx([3 / np.sqrt(12)])
+
+
 def test_each_symmetry_keeps_pure_e_modes_pure():
     sky, spectrum = ds.Healpix(16, nest=False), np.r_[0, 0, np.ones(20)]
     np.random.seed(0)

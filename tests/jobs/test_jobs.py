@@ -33,14 +33,16 @@ def test_regress_gives_numbers_of_any_size_with_honest_deviations(command):
     out, _ = command("predict", "runs/regress", "maps", "--json")
     rows = pd.DataFrame(map(json.loads, out.splitlines())).set_index("input")
     rows = rows.loc[[f"maps/{name}" for name in table.file]]
-    assert list(rows) == ["L_bol", "L_bol_std", "warnings"] and rows.warnings.map(len).sum() == 0
+    assert list(rows) == ["L_bol", "L_bol_std", "covariance", "warnings"]
+    # An estimate at the edge of the labels may stray beyond it.
+    assert len(told := rows.warnings.sum()) <= 2 and all("the prediction" in x for x in told)
     assert 0.6 < np.std((rows.L_bol.values - table.L_bol.values) / rows.L_bol_std.values) < 1.4
 
     out, _ = command("evaluate", "runs/regress", "--data-dir", "tfds", "--json")
     assert json.loads(out)["model"] == pytest.approx(found["model"])
     own_files.skies(Path("finer"), 4, nside=8)
     others = ["--source", "finer", "--set", "data.test=1", "--data-dir", "tfds", "--json"]
-    assert list(json.loads(command("evaluate", "runs/regress", *others)[0])) == ["model"]
+    assert [*json.loads(command("evaluate", "runs/regress", *others)[0])] == ["model", "spectra"]
 
 
 def test_classify_learns_and_names_its_classes(command):

@@ -38,7 +38,15 @@ def test_a_run_keeps_its_names_apart_and_never_scores_what_it_has_seen(command, 
     table[:30].to_csv("maps/labels.csv", index=False)
     ds.tasks.train("regress", settings=TINY, rebuild=True, **places)
     row = json.loads(command("predict", run, "maps/sky0.fits", "--json")[0])
-    assert list(row) == ["input", "mass_std", "mass_std_std", "mass", "mass_std_2", "warnings"]
+    assert list(row) == [
+        "input",
+        "mass_std",
+        "mass_std_std",
+        "mass",
+        "mass_std_2",
+        "covariance",
+        "warnings",
+    ]
     assert 1 < row["mass_std"] < 3 and 1000 < row["mass"] < 3000 and row["warnings"] == []
 
     values, sky = ds.io.read_healpix("maps/sky0.fits")

@@ -110,8 +110,11 @@ def band_power_posterior(data: JobData, components: int) -> keras.Model:
     features = keras.ops.concatenate([inputs, hidden(inputs)], axis=1)
     last = layers.Posterior(mean, std, components)
     fit = keras.Model(inputs, last(features, start), name="fit")
-    _minimise(fit, training, validation)
-    last.calibrate(validation.targets, *keras.Model(inputs, [features, start])(validation.features))
+    # The views of a sky share their labels, so only distinct labels count against the prior.
+    labels = len(np.unique(np.nan_to_num(training.targets), axis=0))
+    _minimise(fit, training, validation, _PRIOR_PRECISION / max(labels, training.skies / 8))
+    held_out = keras.Model(inputs, [features, start])(validation.features)
+    last.calibrate(validation.targets, held_out[0], held_out[1], validation.skies)
 
     maps = model_input(data.spec)
     model = keras.Model(maps, [x := summaries.model(maps), fit(x)], name="band_powers")
@@ -177,7 +180,7 @@ def _fit_linear(layer: layers.Posterior, training: Labelled) -> None:
     layer.trainable = False
 
 
-def _minimise(model: keras.Model, training: Labelled, validation: Labelled) -> None:
+def _minimise(model: keras.Model, training: Labelled, validation: Labelled, decay: float) -> None:
     """Fit a small model by L-BFGS on all rows at once, and keep what does best on validation."""
     variables, loss = model.trainable_variables, losses.NegativeLogPosterior()
     sizes = [math.prod(variable.shape) for variable in variables]
@@ -199,7 +202,6 @@ def _minimise(model: keras.Model, training: Labelled, validation: Labelled) -> N
         if not np.isfinite([value, *slopes]).all():
             return 1e6, flat
         tried.append((held_out, flat.copy()))
-        decay = _PRIOR_PRECISION / training.skies
         return value + decay * flat @ flat / 2, slopes + decay * flat
 
     def stop_without_gain(intermediate_result: object) -> None:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from deepsphere_tf import layers
+from deepsphere_tf._support import say
 from deepsphere_tf.jobs._inference import _pictures
 from deepsphere_tf.tasks import Evaluation, Measure
 
@@ -45,6 +46,8 @@ def score_numbers(
         for percent in 68, 95:
             scores[method][f"coverage_{percent}"] = float(np.mean(levels[method] <= percent / 100))
         scores[method]["log_density"] = layers.Posterior.log_density(x, truth).mean()
+    if "model" in levels:
+        _warn_of_overconfidence(scores["model"]["coverage_68"], len(np.unique(truth, axis=0)))
     value, std = np.moveaxis(marginals["model"], 2, 0)
     return scores, _pictures.estimates(truth, value, std, names, split, levels)
 
@@ -60,6 +63,14 @@ def credible_levels(posteriors: np.ndarray, truth: np.ndarray) -> np.ndarray:
         draws = layers.Posterior.sample(posterior, _DRAWS, seed=n)[0] + 0 * truth[n]
         levels.append(np.mean(layers.Posterior.log_density(posterior, draws) > at_truth[n]))
     return np.array(levels)
+
+
+def _warn_of_overconfidence(coverage: float, count: int) -> None:
+    if coverage < min(0.63, 0.68 - 2 * np.sqrt(0.68 * 0.32 / count)):
+        say(
+            f"Warning: only {coverage:.0%} of the truths lie in the model's 68% regions, so those "
+            "are too small. More training and validation examples would mend that."
+        )
 
 
 def _figure_of_merit(truth: np.ndarray, estimates: Mapping[str, np.ndarray]) -> Measure:

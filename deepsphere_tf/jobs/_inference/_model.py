@@ -8,6 +8,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from deepsphere_tf import layers
 from deepsphere_tf._support import say
@@ -68,26 +69,43 @@ def calibrate_posterior(model: keras.Model, data: JobData) -> None:
         for inputs, truth in data.noisy_batches("validation", _MAX_CALIBRATION_ROWS)
     ]
     truth, features, *start = map(np.concatenate, zip(*parts, strict=True))
-    share = posterior.calibrate(truth, features, *start)
+    share = posterior.calibrate(
+        truth, features, start[0] if start else None, data.size("validation")
+    )
     if start:
-        say(f"Validation keeps {share:.0%} of the network's correction of the band powers.")
+        say(f"Validation keeps {share:.0%} of the network's shift of the band powers' mean.")
 
 
 def joint_model(model: keras.Model, dated: keras.Model | None) -> keras.Model | None:
     """Return the form of a model with its joint posterior, if it has one."""
-    whole = dated or model
-    if last := posterior_layer(model):
-        components = last.output
-    elif getattr(last := model.get_layer("parameters"), "correlated", False):
-        components = last.joint(whole.output)
-    else:
-        return None
-    outputs = layers.PosteriorMoments()(components)
-    summaries = (outputs["mean"] - np.array(last.mean)) / np.array(last.std)
-    if components.shape[1] > 1:
-        # The mean of several modes may say nothing.
-        deviations = layers.PosteriorMoments(marginal=True)(components)[:, :, 1]
-        widths = keras.ops.log(deviations / np.array(last.std))
-        summaries = keras.ops.concatenate([summaries, widths], axis=1)
-    outputs |= {"components": components, "summaries": summaries}
-    return keras.Model(whole.input, outputs, name="joint")
+    whole, last = dated or model, posterior_layer(model) or model.get_layer("parameters")
+    if isinstance(last, layers.Posterior):
+        return keras.Model(whole.input, _Joint(last)(last.output), name="joint")
+    if getattr(last, "correlated", False):
+        return keras.Model(whole.input, _Joint(last)(whole.output), name="joint")
+    return None
+
+
+class _Joint(keras.layers.Layer):
+    """Gives all that is known of a posterior, from the output of a model's last layer.
+
+    It is one named layer, since the names that Keras gives to operations recur in a loaded model.
+    """
+
+    def __init__(self, last: layers.Posterior | layers.Estimates) -> None:
+        super().__init__(name="joint_posterior", dtype="float64")
+        self._mean, self._std = np.array(last.mean), np.array(last.std)
+        self._factor = last.factor.numpy() if isinstance(last, layers.Estimates) else None
+        self._moments = layers.PosteriorMoments()
+
+    def call(self, components: tf.Tensor) -> dict[str, tf.Tensor]:
+        if self._factor is not None:
+            value, deviation = tf.split(tf.expand_dims(components, 1), 2, axis=3)
+            components = tf.concat([tf.ones_like(value), value, deviation * self._factor], axis=3)
+        moments = self._moments(components)
+        summaries = (moments["mean"] - self._mean) / self._std
+        if components.shape[1] > 1:
+            # The mean of several modes may say nothing.
+            widths = tf.math.log(tf.linalg.diag_part(moments["covariance"]) / self._std**2) / 2
+            summaries = tf.concat([summaries, widths], axis=1)
+        return moments | {"components": components, "summaries": summaries}

@@ -84,8 +84,11 @@ class Regress(DatedJob):
         corrects = self.options.posterior != "independent" and self.options.start == "linear"
         if self.options.from_:
             metadata = _runs.metadata(folder) if (folder := self.started_from()) else {}
+            kind = LastLayer(metadata.get("last_layer", LastLayer.ESTIMATES))
+            if kind == LastLayer.CORRECTED_BAND_POWERS and has_band_power_posterior(data):
+                return kind
             if not changed_outputs(metadata, {"job": self.name, **_target(data).describe(data)}):
-                return LastLayer(metadata.get("last_layer", LastLayer.ESTIMATES))
+                return kind
         elif corrects and has_band_power_posterior(data):
             return LastLayer.CORRECTED_BAND_POWERS
         is_mixture = self.options.posterior == "mixture" and not self.starts_linear(data)
@@ -151,6 +154,8 @@ class Regress(DatedJob):
 
     def describe(self, data: Builder) -> dict[str, Any]:
         description, kind = super().describe(data), self._last_layer(self.data(data))
+        if kind == LastLayer.CORRECTED_BAND_POWERS:
+            description["fits_band_powers"] = has_band_power_posterior(self.data(data))
         return description | ({} if kind == LastLayer.ESTIMATES else {"last_layer": kind.value})
 
     def trainee(self, model: keras.Model) -> keras.Model:
