@@ -33,6 +33,7 @@ nav:
   - Manual:
       - docs/own_data.md
       - docs/forecasts.md
+      - docs/inference.md
       - docs/layers.md
       - docs/graphs.md
       - docs/directions.md

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import samples
 import xarray
-from helpers import ROOT
+from helpers import ROOT, noise
 
 import deepsphere_tf as ds
 
@@ -67,6 +67,12 @@ def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatc
     fields = own_files.weather(len(months)).assign_coords(time=months)
     xarray.Dataset({"sst": (fields.msl - 100_000) / 100}).to_netcdf("sst.nc")
     quick = ["epochs=1", "data.views=1" if "shapes" in page.stem else "filters=[4]"]
+    if "cosmology" in page.stem:
+        sky = ds.Healpix(8, nest=False)
+        columns = [f"gamma{part}_{number}" for number in "1234" for part in "12"]
+        ds.io.write_healpix("observed.fits", 1e-3 * noise(sky.size, 8), sky, columns)
+        ds.io.write_healpix("footprint.fits", sky.lat < -10, sky)
+        quick += ["data.nside=8", *(f"data.{s}_skies=30" for s in ("train", "validation", "test"))]
     names, printed = {}, {}
     for kind, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M):
         if kind == "python":
@@ -77,8 +83,8 @@ def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatc
             printed[verb] = command(verb, *words)[0]
     if "cosmology" in page.stem:
         row = json.loads(printed["predict"])
-        assert row["slope_std"] == pytest.approx(names["slope_std"].numpy(), rel=1e-4)
-        assert row["amplitude"] == pytest.approx(names["amplitude"].numpy(), rel=1e-4, abs=0)
+        assert names["mean"].numpy() == pytest.approx([row["omega_m"], row["sigma_8"]], rel=1e-4)
+        assert names["covariance"].numpy()[1, 1] == pytest.approx(names["sigma_8"].var(), rel=0.05)
     elif "weather" in page.stem:
         ahead = xarray.load_dataset("ahead.nc").sst[0]
         assert abs(ahead.values - names["in_six_months"]).mean() < 0.1 * ahead.std()

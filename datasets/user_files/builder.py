@@ -264,7 +264,9 @@ def _observed_shares(items: list[Item], reader: Reader) -> np.ndarray:
     for item in items[:: 1 + len(items) // 3]:
         with reader.opener(item.paths) as file:
             is_seen = ~np.isnan(file.values(file.matched(reader.layout), item.step)).all(axis=1)
-            nside = round(math.sqrt(math.pi / 3 / file.point_areas()[0]))
+            areas = file.point_areas()
+            assert areas is not None
+            nside = round(math.sqrt(math.pi / 3 / areas[0]))
             directions = file.point_directions(item.step)[is_seen]
         shares.append(jobs.observing.observed_shares(sky, directions, nside))
     return np.max(shares, axis=0)
