@@ -91,7 +91,10 @@ class Survey:
 
     def simulation(self) -> Callable[[int], Examples]:
         """Return the function that gives the examples of a sky, from its number."""
-        return functools.partial(self._examples, Simulator.of(self.sources, self.config.nside))
+        sky = self.layout.sampling
+        assert isinstance(sky, Healpix)
+        footprints = jobs.further_footprints(sky, np.ones(sky.size, bool))
+        return functools.partial(self._examples, Simulator.of(self.sources, sky.nside), footprints)
 
     def spec(self, training: Sequence[dict[str, np.ndarray]], folder: Path) -> jobs.DataSpec:
         """Describe the data for `regress`, given some training examples, and store its noise."""
@@ -109,7 +112,9 @@ class Survey:
         )
         return jobs.observing.with_noise(spec, self.noise, inputs, folder)
 
-    def _examples(self, simulator: Simulator, number: int) -> Examples:
+    def _examples(
+        self, simulator: Simulator, footprints: list[jobs.Symmetry], number: int
+    ) -> Examples:
         """Simulate a sky with its own cosmology, and cut the footprint from several parts of it."""
         rng, sky = np.random.default_rng(number), self.layout.sampling
         assert isinstance(sky, Healpix)
@@ -118,7 +123,7 @@ class Survey:
         if self.config.field == "shear":
             fields = np.concatenate([*map(shear_of, fields)])
         examples = []
-        for view, symmetry in enumerate(jobs.further_footprints(sky, np.ones(sky.size, bool))):
+        for view, symmetry in enumerate(footprints):
             values = fields[:, healpy.nest2ring(sky.nside, symmetry.sources(sky))].T
             maps = (values * symmetry.signs(self.layout.spins)).astype(np.float32)
             example = {"maps": maps, "target": np.array([parameters]), "id": f"sky{number}:0"}

@@ -56,6 +56,7 @@ def with_rows_joined(
 ) -> tuple[text.Table, list[Files]]:
     """Keep one row for each sky, if labels.csv lists its bins and gives them the same targets."""
     if any(files[1:] for files in listed):
+        # The rows name whole skies already. This raises if one of them lacks a bin.
         with_bins_joined(listed, skies)
         return table, listed
     known = {first for first, *_ in listed}

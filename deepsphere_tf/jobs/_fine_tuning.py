@@ -11,6 +11,7 @@ import keras
 from deepsphere_tf import _runs, layers, networks
 from deepsphere_tf._support import as_json, say
 from deepsphere_tf.jobs._backbones import Features
+from deepsphere_tf.jobs._inference._model import LastLayer
 from deepsphere_tf.samplings import Healpix, Sampling
 
 _OUTPUT_KEYS = ("job", "classes", "parameters", "lead", "forcings", "target")
@@ -26,12 +27,13 @@ def json_for_fine_tuning(name: str) -> dict[str, Any]:
     if [x.shape[1:-1] for x in model.inputs] != [(sampling.size,)]:
         raise ValueError(f"`from` must name a model whose one input is maps, which {name} is not.")
     names, units = metadata.get("channels", ()), metadata.get("units", ())
+    has_band_powers = metadata.get("last_layer") == LastLayer.CORRECTED_BAND_POWERS.value
+    has_pixel_weights = any(weight.shape[:1] == (sampling.size,) for weight in model.weights)
     return {
         "pixels": sampling.get_config(),
         "channels": [{"name": n, "unit": unit} for n, unit in zip(names, units, strict=False)],
         "count": model.inputs[0].shape[2],
-        "movable": metadata.get("last_layer") != "corrected_band_powers"
-        and not any(weight.shape[:1] == (sampling.size,) for weight in model.weights),
+        "movable": not (has_band_powers or has_pixel_weights),
         **metadata.get("layout", {}),
     }
 
@@ -58,7 +60,9 @@ def fine_tuned_model(
     if isinstance(sampling, Healpix) and layers.input_sampling(model) != sampling:
         model = networks.transfer(model, sampling)
     changed = changed_outputs(metadata, description)
-    if not (changed := changed or ["band powers"] * description.get("fits_band_powers", False)):
+    if description.get("fits_band_powers"):
+        changed.append("band powers")
+    if not changed:
         return model
     _say_once(f"{name} gets a new last layer, for a change of {changed[0]}.")
     inputs = keras.Input(model.inputs[0].shape[1:], name="maps")

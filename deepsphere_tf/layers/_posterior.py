@@ -67,7 +67,9 @@ class Posterior(keras.layers.Layer):
     def call(self, inputs: tf.Tensor, start: tf.Tensor | None = None) -> tf.Tensor:
         return self._corrected(start, self._correction(inputs))
 
-    def calibrate(self, truth: ArrayLike, inputs: Any, start: Any = None, skies: int = 0) -> float:
+    def calibrate(
+        self, truth: ArrayLike, inputs: Any, start: Any = None, independent: int = 0
+    ) -> float:
         """Adjust the weights so that the posterior fits held-out examples.
 
         This rescales its widths, and keeps only as much of what the features add to the means and
@@ -77,12 +79,13 @@ class Posterior(keras.layers.Layer):
             truth: The true values, `(examples, numbers)`, with NaN where unknown.
             inputs: The layer's inputs for the same examples, `(examples, features)`.
             start: Its second argument for them, if it has one.
-            skies: How many of the examples are independent, if others repeat them with new noise.
+            independent: The number of examples, if the rows repeat them with new noise.
         """
         count, size = len(self.mean), len(inputs)
         correction = tf.cast(self._correction(inputs), tf.float64)
         diagonal = np.eye(count, count + 2, 2)
 
+        # The values are the means' share, the shapes' share, and the log of each width's factor.
         def factors_and_offsets(values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             factors = tf.gather(values, [1, 0, *[1] * count])
             return factors, values[2:, None] * diagonal
@@ -100,7 +103,7 @@ class Posterior(keras.layers.Layer):
         bounds, guess = [(0, 1)] * 2 + [(-8, 8)] * count, np.r_[1.0, 1, np.zeros(count)]
         best = optimize.minimize(loss_and_slopes, guess, jac=True, bounds=bounds, tol=1e-6).x
         # A few errors may be small by chance, the more so if they also chose the epoch.
-        best[2:] += np.log1p(5 / (skies or size)) / 2
+        best[2:] += np.log1p(5 / (independent or size)) / 2
         factors, offsets = (x.numpy() for x in factors_and_offsets(tf.constant(best)))
         kernel, bias = self.get_weights()
         self.set_weights([factors * kernel, factors * bias + offsets])

@@ -73,9 +73,9 @@ def predict_sky(path: Path, request: Request) -> dict[str, Any]:
     doubts = _outside(ranged, request.metadata["ranges"])
     doubts += _doubts(kappa, coverage[seen], noise, white)
     if sphere.nside == roughness.NSIDE and not doubts:
-        expected = roughness.expected_fall(outputs[0, 0], outputs[1, 0], survey["redshift"])
-        finer = _finer_fall(path, values, sky, 0 if added_noise(request) else survey["galaxies"])
-        doubts = roughness.doubts(roughness.Fall.of(kappa, noise), expected, finer)
+        expected = roughness.expected_ratio(outputs[0, 0], outputs[1, 0], survey["redshift"])
+        finer = _finer_ratio(path, values, sky, 0 if added_noise(request) else survey["galaxies"])
+        doubts = roughness.doubts(roughness.PowerRatio.of(kappa, noise), expected, finer)
     for doubt in doubts:
         request.warn(path, doubt)
     request.check(path, inputs["kappa"][0], estimates)
@@ -121,15 +121,15 @@ def _averaged(path: Path, values: np.ndarray, sky: ds.Healpix, nside: int) -> li
     return [patch[0] if len(numbers) else np.zeros(size) for patch in patches]
 
 
-def _finer_fall(
+def _finer_ratio(
     path: Path, values: np.ndarray, sky: ds.Healpix, galaxies: float
-) -> roughness.Fall | None:
+) -> roughness.PowerRatio | None:
     """Measure a map at twice the model's resolution. It has no noise if `galaxies` is 0."""
     if sky.nside <= roughness.NSIDE:
         return None
     means, coverage = _averaged(path, values, sky, 2 * roughness.NSIDE)
     noise = galaxies and surveys.noise_std(galaxies, len(means))
-    return roughness.Fall.of(np.where(coverage == 1, means, np.nan), noise)
+    return roughness.PowerRatio.of(np.where(coverage == 1, means, np.nan), noise)
 
 
 def _outside(values: dict, ranges: dict) -> list[str]:

@@ -121,7 +121,7 @@ def test_the_expected_fall_of_the_power_is_that_of_halofit(parameters):
     modes = 2 * np.arange(len(power)) + 1
     windows = [cosmologies.pixel_windows(len(power), nside)[0] for nside in (128, 64, 32)]
     fine, coarse = -np.diff(np.array(windows) @ (modes * power))
-    assert roughness.expected_fall(*parameters) == pytest.approx(fine / coarse / 4, rel=0.015)
+    assert roughness.expected_ratio(*parameters) == pytest.approx(fine / coarse / 4, rel=0.015)
 
 
 @pytest.mark.slow

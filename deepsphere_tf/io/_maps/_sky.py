@@ -109,7 +109,8 @@ class SkyMaps(Maps):
         if len(frames := {file.frame for file in files} - {""}) > 1:
             raise ValueError(f"The bins of {self.label} have the frames {sorted(frames)}.")
         # A bin may list other pixels, or the same ones in another order.
-        pixels = [_numbered_like(self.sky, file.sky) for file in files]
+        whole = Healpix(self.sky.nside, self.sky.nest)
+        pixels = [file.sky.index_in(whole) for file in files]
         sky = Healpix(self.sky.nside, self.sky.nest, np.unique(np.concatenate(pixels)))
         columns = [
             (file, channel, number, np.searchsorted(sky.pixels, own))
@@ -253,13 +254,6 @@ def _regridder(build: Callable[..., Regridder], sky: Healpix, sampling: Sampling
     return build(
         Healpix(sampling.nside, pixels=coarse_pixels).index_in(sampling)[inverse], sampling.size
     )
-
-
-def _numbered_like(first: Healpix, sky: Healpix) -> np.ndarray:
-    """Return a sky's pixels in the ordering of another at the same resolution."""
-    if sky.nest == first.nest:
-        return sky.pixels
-    return (healpy.ring2nest if first.nest else healpy.nest2ring)(sky.nside, sky.pixels)
 
 
 def _nested_parents(sky: Healpix, nside: int) -> np.ndarray:

@@ -18,6 +18,11 @@ _SERIES: list[Callable[[Item], Any]] = [
     lambda item: item.paths[0].parent,
     lambda item: None,
 ]
+# The splits at which a history ends, by its own. None is that of the gap between two splits.
+_ENDS_OF_HISTORY: dict[str | None, tuple[str | None, ...]] = {
+    "train": ("validation", "test", None),
+    "validation": ("test",),
+}
 
 
 def usual_step(items: list[Item], calendar: str) -> maps.Lead:
@@ -46,7 +51,6 @@ def paired(
     step = maps.Lead.parse(layout.spacing)
     before = {m: n for n, m in _links(items, calendar, step, step).items()}
     as_one = [dataclasses.replace(item, split=None) for item in items]
-    in_series = {m: n for n, m in _links(as_one, calendar, step, step).items()}
     after = _links(items, calendar, lead, step)
 
     def chain(n: int, length: int, links: dict[int, int]) -> tuple[Item, ...]:
@@ -57,20 +61,19 @@ def paired(
 
     @functools.cache
     def steps_back(count: int) -> dict[int, int]:
+        """Map each item's index to that of the item so many steps earlier, in any split."""
         span = maps.Lead(count * step.months, count * step.seconds)
         return {m: n for n, m in _links(as_one, calendar, span, step).items()}
 
     def history(n: int) -> tuple[Item, ...]:
         split = items[n].split
         if not looks_back:
-            return chain(n, layout.history, in_series if split == "test" else before)[1:]
-        earlier = list(chain(n, layout.history, in_series)[1:])
+            return chain(n, layout.history, steps_back(1) if split == "test" else before)[1:]
+        earlier = list(chain(n, layout.history, steps_back(1))[1:])
         for count in range(len(earlier) + 1, layout.history):
             earlier.append(items[steps_back(count)[n]] if n in steps_back(count) else ABSENT)
-        closed = {"train": ("validation", "test", None), "validation": ("test",)}.get(
-            str(split), ()
-        )
-        earlier = [*itertools.takewhile(lambda i: i is ABSENT or i.split not in closed, earlier)]
+        ends = _ENDS_OF_HISTORY.get(split, ())
+        earlier = [*itertools.takewhile(lambda i: i is ABSENT or i.split not in ends, earlier)]
         while earlier and earlier[-1] is ABSENT:
             earlier.pop()
         return tuple(earlier)

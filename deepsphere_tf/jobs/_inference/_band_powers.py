@@ -29,6 +29,7 @@ _MIN_SPREAD_OF_MASKS = 0.01
 _MAX_LOSS_IN_MIRROR = 0.05
 _HIDDEN = 24
 _PRIOR_PRECISION = 3.0
+_MAX_VIEWS = 8  # HEALPix has so many rotations that bring a part of a sky under a mask.
 _MAX_ITERATIONS, _PATIENCE = 500, 100
 
 
@@ -112,7 +113,9 @@ def band_power_posterior(data: JobData, components: int) -> keras.Model:
     fit = keras.Model(inputs, last(features, start), name="fit")
     # The views of a sky share their labels, so only distinct labels count against the prior.
     labels = len(np.unique(np.nan_to_num(training.targets), axis=0))
-    _minimise(fit, training, validation, _PRIOR_PRECISION / max(labels, training.skies / 8))
+    _minimise(
+        fit, training, validation, _PRIOR_PRECISION / max(labels, training.skies / _MAX_VIEWS)
+    )
     held_out = keras.Model(inputs, [features, start])(validation.features)
     last.calibrate(validation.targets, held_out[0], held_out[1], validation.skies)
 

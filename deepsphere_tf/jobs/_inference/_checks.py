@@ -55,6 +55,7 @@ def score_numbers(
 def credible_levels(posteriors: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """Return the probability of the smallest region of each posterior that holds its truth."""
     at_truth, is_known = layers.Posterior.log_density(posteriors, truth), ~np.isnan(truth)
+    # Adding 0 * truth passes on its NaN, so that an unknown number is integrated out.
     if posteriors.shape[1] == 1:
         peak = layers.Posterior.log_density(posteriors, posteriors[:, 0, :, 1] + 0 * truth)
         return special.gammainc(is_known.sum(axis=1) / 2, np.maximum(peak - at_truth, 0))

@@ -81,7 +81,7 @@ class Regress(DatedJob):
         return data.spec.inputs.kind in ("grid", "points") and is_dated
 
     def _last_layer(self, data: JobData) -> LastLayer:
-        corrects = self.options.posterior != "independent" and self.options.start == "linear"
+        corrects = self._is_joint and self.options.start == "linear"
         if self.options.from_:
             metadata = _runs.metadata(folder) if (folder := self.started_from()) else {}
             kind = LastLayer(metadata.get("last_layer", LastLayer.ESTIMATES))
@@ -93,6 +93,10 @@ class Regress(DatedJob):
             return LastLayer.CORRECTED_BAND_POWERS
         is_mixture = self.options.posterior == "mixture" and not self.starts_linear(data)
         return LastLayer.POSTERIOR if is_mixture else LastLayer.ESTIMATES
+
+    @property
+    def _is_joint(self) -> bool:
+        return self.options.posterior != "independent"
 
     @property
     def _components(self) -> int:
@@ -115,13 +119,13 @@ class Regress(DatedJob):
         if self._last_layer(job_data) != LastLayer.ESTIMATES:
             unused["scales"] = "the loss is the posterior's density"
         elif self.options.posterior == "mixture":
-            unused["posterior"] = "a dated series' is Gaussian, and that of `from` stays as it is"
+            unused["posterior"] = "a dated series gets a Gaussian, and `from` keeps its own form"
         return unused
 
     def head(self, features: Features, data: JobData) -> Any:
         target, kind = _target(data), self._last_layer(data)
         if kind == LastLayer.ESTIMATES:
-            return target.last_layer(self.options.posterior != "independent")(features.pooled())
+            return target.last_layer(self._is_joint)(features.pooled())
         has_start = kind == LastLayer.CORRECTED_BAND_POWERS
         start = band_power_posterior(data, self._components) if has_start else None
         statistics = target.statistics
@@ -132,7 +136,7 @@ class Regress(DatedJob):
     ) -> keras.Model:
         if not self.starts_linear(data):
             return super().new_network(data, options, backbone)
-        head = _target(data).last_layer(self.options.posterior != "independent")
+        head = _target(data).last_layer(self._is_joint)
         return _fitted(data).model(data.spec, options, backbone, head, self.recipe.model)
 
     @staticmethod
@@ -247,14 +251,14 @@ def _outputs(
     others: dict | None = None,
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[Item]]:
     """Return a split's targets, the outputs of `scored` and of the baselines, and its items."""
-    rows, items = [], []
+    takes_time, rows, items = LinearStart.of(model) is not None, [], []
     for examples, inputs, truth in data.task.stream(data.builder, split):
         batch = [(data.items or {})[name.decode()] for name in examples["id"]]
         has_dates = all(item.date for item in batch)
         time = as_times(str(i.date) for i in batch) if has_dates else start.guessed_time(inputs)
         given = {"maps": inputs, "time": np.asarray(time)}
         outputs = {
-            "model": scored.predict_on_batch(given if LinearStart.of(model) else inputs),
+            "model": scored.predict_on_batch(given if takes_time else inputs),
             "climatology": _in_units(start.linear.climatology(start.clock(time)), model, data),
             "linear": _in_units(start.applied(inputs, time)[0], model, data),
         }
