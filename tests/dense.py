@@ -1,5 +1,8 @@
 """Whole models in dense float64 algebra, with TensorFlow's own gradients and none of our code."""
 
+import functools
+
+import healpy
 import keras
 import numpy as np
 import tensorflow as tf
@@ -145,8 +148,83 @@ def smooth(layer, x):
     return as_pairs(z) if layer.spins else tf.math.real(z)
 
 
-def apply(layer, x, weights, training):
+@functools.cache
+def harmonics(sky, max_degree, spins):
+    """healpy's analysis of each pixel alone: `(2, degrees, orders, fields, pixels, channels)`."""
+    count, rings = len(spins), healpy.nest2ring(sky.nside, sky.pixels)
+    matrix = np.zeros((max_degree + 1, max_degree + 1, count, sky.size, count), complex)
+    lm, seconds = healpy.Alm.getlm(max_degree), np.flatnonzero(spins)[1::2]
+    for pixel, channel in np.ndindex(sky.size, count):
+        maps, first = np.zeros((count, 12 * sky.nside**2)), channel - (channel in seconds)
+        maps[channel, rings[pixel]] = 1
+        if spin := spins[channel]:
+            a, b = maps[first : first + 2]
+            fields = healpy.map2alm_spin([-b, a] if spin == 1 else [a, b], spin, max_degree)
+        else:
+            fields = [healpy.map2alm(maps[channel], max_degree, iter=0)]
+        for field, alm in enumerate(fields, first):
+            matrix[(*lm, field, pixel, channel)] = alm
+    return np.stack([matrix.real, matrix.imag])
+
+
+def analyse(sky, x, max_degree, spins):
+    return tf.einsum("zlmfpc,bpc->bzlmf", harmonics(sky, max_degree, tuple(spins)), x)
+
+
+def synthesise(sky, alm, spins):
+    """The adjoint of the analysis, with each positive order counted twice."""
+    matrix, orders = harmonics(sky, alm.shape[2] - 1, tuple(spins)), np.arange(alm.shape[2])
+    return (
+        tf.einsum("zlmfpc,bzlmf->bpc", matrix, alm * (1.0 + (orders > 0))[:, None]) / sky.areas[0]
+    )
+
+
+def band_powers(layer, x):
+    sky, degrees = layer.sampling, np.arange(layer.max_degree + 1)
+    centred = x - tf.reduce_mean(x, 1, keepdims=True) * (1.0 * np.equal(layer.spins, 0))
+    alm = analyse(sky, centred, layer.max_degree, layer.spins)
+    sums = tf.einsum("bzlmi,bzlmj->blij", alm * (1.0 + (degrees > 0))[:, None], alm)
+    bands = 1.0 * (np.digitize(degrees, layer.edges) == np.arange(1, len(layer.edges))[:, None])
+    modes = bands @ (2 * degrees + 1) * sky.areas.sum() / (4 * np.pi)
+    return tf.einsum("kl,blij->bkij", bands / modes[:, None], sums)
+
+
+def posterior(layer, x, kernel, bias, start=None):
+    """For a start of one component."""
+    mean, factor = np.array(layer.mean)[:, None], np.diag(layer.std)
+    if start is not None:
+        mean, factor = start[..., 1:2], start[..., 2:]
+    y = tf.tensordot(x, kernel, 1) + bias
+    weights = tf.nn.softmax(y[:, :, :1, :1], axis=1) + 0 * y[..., :1]
+    diagonal = tf.exp(tf.linalg.diag_part(y[..., 2:]))
+    triangle = tf.linalg.set_diag(tf.linalg.band_part(y[..., 2:], -1, 0), diagonal)
+    return tf.concat([weights, mean + factor @ y[..., 1:2], factor @ triangle], 3)
+
+
+def marginals(x):
+    weights, means = x[..., 0], x[..., 1]
+    mean = tf.reduce_sum(weights * means, 1)
+    square = tf.reduce_sum(weights * tf.reduce_sum(x[..., 1:] ** 2, 3), 1)
+    return tf.stack([mean, tf.sqrt(square - mean**2)], 2)
+
+
+def apply(layer, x, weights, training, *more):
     match layer:
+        case ds.layers.HarmonicAnalysis():
+            return analyse(layer.sampling, x, layer.max_degree, layer.spins)
+        case ds.layers.HarmonicSynthesis():
+            return synthesise(layer.sampling, x, layer.spins)
+        case ds.layers.HarmonicConv():
+            alm = analyse(layer.sampling, x, layer.max_degree, layer.spins)
+            return synthesise(layer.sampling, alm @ weights[0], layer.output_spins)
+        case ds.layers.BandPowers():
+            return band_powers(layer, x)
+        case ds.layers.Posterior():
+            return posterior(layer, x, *weights, *more)
+        case ds.layers.PosteriorMoments():
+            return marginals(x)
+        case keras.layers.Flatten():
+            return tf.reshape(x, (len(x), -1))
         case ds.layers.Estimates():
             value, log_std = tf.unstack(tf.tensordot(x, weights[0], 1) + weights[1], axis=2)
             mean, std = np.array([layer.mean, layer.std])
@@ -237,7 +315,9 @@ def results(model, maps, upstream, training):
             given = keras.tree.map_structure(lambda x: values.get(id(x), x), node.arguments.args)
             if isinstance(node.operation, keras.Layer):
                 own = [weights[id(w)] for w in node.operation.weights]
-                values[id(node.outputs[0])] = apply(node.operation, given[0], own, training)
+                values[id(node.outputs[0])] = apply(
+                    node.operation, given[0], own, training, *given[1:]
+                )
             else:  # Plain arithmetic, from keras.ops.
                 values[id(node.outputs[0])] = node.operation.call(*given)
     output = values[id(model.output)]

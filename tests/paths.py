@@ -133,8 +133,27 @@ def with_options(number, rng, order):
     return keras.Model(maps, x)
 
 
+def with_spectra(order):
+    """The harmonic layers on a masked sky, then band powers and a posterior that corrects one."""
+    sky, spins = ds.Healpix(4, pixels=np.arange(30, 171)), (0, 2, 2)
+    x = maps = keras.Input((sky.size, 3))
+    for layer in [
+        ds.layers.HarmonicAnalysis(sky, 4 + order, spins=(1, 1, 0)),
+        ds.layers.HarmonicSynthesis(sky, spins),
+        ds.layers.HarmonicConv(sky, 3, spins=spins, output_spins=spins),
+        ds.layers.BandPowers(sky, spins),
+        keras.layers.Flatten(),
+    ]:
+        x = layer(x)
+    start, posterior = (ds.layers.Posterior([1, -2], [3, 0.5], n) for n in (1, 2))
+    model = keras.Model(maps, ds.layers.PosteriorMoments(marginal=True)(posterior(x, start(x))))
+    for seed, layer in enumerate([start, posterior]):
+        layer.kernel.assign(noise(*layer.kernel.shape, seed=seed))
+    return model
+
+
 def draw(name):
-    """A number gives a random case: after a `d` with directions, and after an `o` with options.
+    """A number gives a random case: after `d` with directions, `o` options, and `s` spectra.
 
     The named ones trained on wrong gradients in 0.1.0.
     """
@@ -146,7 +165,7 @@ def draw(name):
         }[name]
         model, policy = ds.networks.classifier(ds.Healpix(nside), channels, 2, filters), "float32"
     else:
-        number = int(name.lstrip("do"))
+        number = int(name.lstrip("dos"))
         rng, policy = np.random.default_rng(number), POLICIES[number % len(POLICIES)]
         graph = ds.Graph(
             draw_sampling(number, rng), int(rng.integers(4, 10)), normalized=rng.random() < 0.5
@@ -158,6 +177,8 @@ def draw(name):
                 model = with_directions(number, graph, filters, order)
             elif name.startswith("o"):
                 model = with_options(number, rng, order)
+            elif name.startswith("s"):
+                model = with_spectra(order)
             elif number % 3 == 0:
                 head = str(rng.choice(["dense", "convolution"]))
                 model = ds.networks.classifier(graph, channels, 3, filters, order, head=head)

@@ -22,6 +22,13 @@ from deepsphere_tf.layers._spectra._band_powers import BandPowers
 from deepsphere_tf.layers._spectra._features import MapLevels as MapLevels
 from deepsphere_tf.layers._spectra._features import Projection as Projection
 from deepsphere_tf.layers._spectra._features import SpectralFeatures as SpectralFeatures
+from deepsphere_tf.layers._spectra._harmonics import (
+    HarmonicAnalysis,
+    HarmonicConv,
+    HarmonicSynthesis,
+)
+from deepsphere_tf.layers._spectra._harmonics import affordable_degree as affordable_degree
+from deepsphere_tf.layers._spectra._harmonics import resolved_degree as resolved_degree
 from deepsphere_tf.layers._spin import SpinConv, SpinLength, SpinNorm
 
 __all__ = [
@@ -35,6 +42,9 @@ __all__ = [
     "GraphAttention",
     "GraphBlock",
     "GraphConv",
+    "HarmonicAnalysis",
+    "HarmonicConv",
+    "HarmonicSynthesis",
     "HighPass",
     "LearnedPool",
     "LearnedUnpool",

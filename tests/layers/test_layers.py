@@ -28,6 +28,7 @@ LAYERS = {
     "GraphBlock, group": lambda s: ds.layers.GraphBlock(
         ds.Graph(s, 6), 4, 2, "bernstein", True, norm="group", activation="gelu"
     ),
+    "HarmonicConv": lambda s: ds.layers.HarmonicConv(s, 3, 4, output_spins=(0, 1, 1)),
     "HighPass": lambda s: ds.layers.HighPass(s, 2),
     "MaxPool": ds.layers.MaxPool,
     "AveragePool": lambda s: ds.layers.AveragePool(s, spins=(1, 1)),
@@ -51,6 +52,7 @@ def policy(request):
 
 def test_the_harness_covers_every_layer():
     tested_apart = "Estimates", "Posterior", "PosteriorMoments", "BandPowers"
+    tested_apart += "HarmonicAnalysis", "HarmonicSynthesis"
     assert {*LAYERS, *tested_apart} >= set(ds.layers.__all__)
 
 

@@ -18,7 +18,7 @@ import deepsphere_tf as ds
 
 COUNT = int(os.environ.get("DEEPSPHERE_TF_CASES", 7))
 CASES = ["readme", "small", *map(str, range(COUNT)), *(f"d{n}" for n in range(3, COUNT - 1))]
-CASES += [f"o{n}" for n in range(COUNT - 5)]
+CASES += [f"o{n}" for n in range(COUNT - 5)] + ["s0"]
 
 # For outputs and for gradients. Gradients jump where rounding changes which child is the largest.
 TOLERANCES = {
@@ -51,7 +51,7 @@ def assert_close(case, actual, exact, path):
 @pytest.mark.slow
 def test_one_device(name):
     case = paths.draw(name)
-    for training in [True] if name in ("readme", "d3", "d4", "o1") else [False, True]:
+    for training in [True] if name in ("readme", "d3", "d4", "o1", "s0") else [False, True]:
         exact = dense.results(case.model, case.maps, case.upstream, training)
         for path in ["eager", "function", "xla"] + ["stock"] * (case.policy == "float32"):
             assert_close(case, paths.run(case, path, training), exact, (path, training))

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from deepsphere_tf._support import UNSEEN_BELOW, whole_number
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register
-from deepsphere_tf.layers._spectra._transforms import RingTransform, TileTransform
+from deepsphere_tf.layers._spectra._transforms import AveragedRingTransform, TileTransform
 from deepsphere_tf.samplings import Healpix, checked_spins
 
 _RING_DEGREES = 96
@@ -72,7 +72,7 @@ class BandPowers(SphericalLayer):
         self._channels = input_shape[2]
         spins, limit = checked_spins(self.spins, self._channels), self.edges[-1]
         self._is_scalar = np.equal(spins, 0).astype(np.float32)
-        self._rings = RingTransform(self.sampling, min(limit, _RING_DEGREES), spins)
+        self._rings = AveragedRingTransform(self.sampling, min(limit, _RING_DEGREES), spins)
         self._tiles = TileTransform(self.sampling, spins) if limit > _RING_DEGREES else None
 
         # Each mode has a degree, a weight, and its expected power for a spectrum of 1.

@@ -6,6 +6,7 @@ and B modes, with healpy's signs.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -14,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from deepsphere_tf.samplings import Healpix, frames, to_lat_lon, transport
+from deepsphere_tf.samplings import Healpix, Sampling, frames, to_lat_lon, transport
 
 _MAX_RING_NSIDE = 128  # Finer maps are averaged down, which keeps the tables small.
 _MIN_TILES_PER_FACE_SIDE = 3  # A tile of 20 degrees is flat enough.
@@ -23,52 +24,114 @@ Pair = tuple[tf.Tensor, tf.Tensor]
 
 
 class RingTransform:
-    """Computes a_lm for degrees below a limit, by quadrature: `healpy.map2alm` with `iter=0`."""
+    """Computes a_lm for degrees below a limit by quadrature, and maps from them.
 
-    def __init__(self, sampling: Healpix, limit: int, spins: Sequence[int]) -> None:
-        self._spins, self._limit, self._children = spins, limit, None
-        lat, lon, self._area = sampling.lat, sampling.lon, sampling.areas[0]
-        if sampling.nside > _MAX_RING_NSIDE:
-            numbers = healpy.ang2pix(_MAX_RING_NSIDE, lon, lat, lonlat=True)
-            numbers, parents = np.unique(numbers, return_inverse=True)
-            lon, lat = healpy.pix2ang(_MAX_RING_NSIDE, numbers, lonlat=True)
-            turns = transport(frames(sampling.lat, sampling.lon), frames(lat, lon)[parents])
-            self._children, self._turns = _members(parents), np.angle(turns)
-        latitudes, rings = np.unique(lat.round(9), return_inverse=True)
-        self._rings = _members(rings)
-        self._longitudes = np.radians(np.r_[lon, 0][self._rings]).astype(np.float32)
-        colatitudes = np.radians(90 - latitudes)
+    On HEALPix that is `healpy.map2alm` with `iter=0`, and `healpy.alm2map`. A ring is all the
+    pixels at one latitude.
+    """
+
+    def __init__(self, sampling: Sampling, limit: int, spins: Sequence[int]) -> None:
+        self._spins, self._limit = spins, limit
+        self._areas = sampling.areas[:, None]
+        latitudes, self._rings, longitudes = _rings_of(sampling)
+        self._longitudes = np.radians(longitudes)
+        self._places = np.argsort(self._rings.ravel(), kind="stable")[: sampling.size]
+        colatitudes = tuple(np.radians(90 - latitudes).tolist())
         with tf.init_scope():
-            self._profiles = {
-                spin: [tf.constant(x, tf.float32) for x in _profiles(colatitudes, limit, spin)]
-                for spin in set(spins)
-            }
+            self._profiles = {spin: _profiles(colatitudes, limit, spin) for spin in set(spins)}
 
     def __call__(self, maps: tf.Tensor) -> tf.Tensor:
         """Return `(batch, 2, degrees, orders, channels)`: the real and the imaginary parts."""
-        if self._children is not None:
-            turned = _turned(maps, self._spins, self._turns)
-            maps = tf.reduce_sum(_gathered(turned, self._children), axis=2)
-        angles = tf.constant(self._longitudes)[:, :, None] * tf.range(self._limit, dtype=tf.float32)
-        rings = _gathered(maps * self._area, self._rings)
-        waves = [tf.einsum("brwc,rwm->brmc", rings, w) for w in (tf.cos(angles), -tf.sin(angles))]
+        rings = _gathered(maps * self._areas.astype(np.float32), self._rings)
+        pattern = "brwc,wm->brmc" if self._longitudes.ndim == 1 else "brwc,rwm->brmc"
+        waves = tf.stack([tf.einsum(pattern, rings, wave) for wave in self._waves()], axis=1)
 
         def summed(values: tf.Tensor, profile: tf.Tensor) -> tf.Tensor:
             return tf.einsum("bzrmc,rlm->bzlmc", values, profile)
 
         def e_and_b(first: tf.Tensor, second: tf.Tensor, spin: int) -> Pair:
-            even, odd = self._profiles[spin]
             # A vector's components along theta and phi are minus the north and the east one.
             q, u = (-second, first) if spin == 1 else (first, second)
-            return (
-                -summed(q, even) - summed(_times_i(u), odd),
-                -summed(u, even) + summed(_times_i(q), odd),
-            )
+            return self._mixed(summed, q, u, spin)
 
-        def scalars(values: tf.Tensor) -> tf.Tensor:
-            return summed(values, self._profiles[0][0])
+        return _by_spin(waves, self._spins, lambda x: summed(x, self._profiles[0][0]), e_and_b)
 
-        return _by_spin(tf.stack(waves, axis=1), self._spins, scalars, e_and_b)
+    def inverse(self, coefficients: tf.Tensor) -> tf.Tensor:
+        """Return the maps `(batch, pixels, channels)` that have these coefficients."""
+
+        def summed(values: tf.Tensor, profile: tf.Tensor) -> tf.Tensor:
+            return tf.einsum("bzlmc,rlm->bzrmc", values, profile)
+
+        def components(e: tf.Tensor, b: tf.Tensor, spin: int) -> Pair:
+            q, u = self._mixed(summed, e, b, spin)
+            return (u, -q) if spin == 1 else (q, u)
+
+        # In a real map, each positive order also stands for the negative one.
+        doubled = (
+            coefficients * np.minimum(np.arange(self._limit, dtype=np.float32) + 1, 2)[:, None]
+        )
+        waves = _by_spin(
+            doubled, self._spins, lambda x: summed(x, self._profiles[0][0]), components
+        )
+        pattern = "brmc,wm->brwc" if self._longitudes.ndim == 1 else "brmc,rwm->brwc"
+        real, imaginary = (tf.einsum(pattern, waves[:, n], w) for n, w in enumerate(self._waves()))
+        rings = tf.reshape(real + imaginary, (-1, self._rings.size, len(self._spins)))
+        return tf.gather(rings, self._places, axis=1)
+
+    def _waves(self) -> Pair:
+        """Return the real and the imaginary part of exp(-i m longitude), with the orders last."""
+        orders = tf.range(self._limit, dtype=tf.float32)
+        angles = tf.constant(self._longitudes, tf.float32)[..., None] * orders
+        return tf.cos(angles), -tf.sin(angles)
+
+    def _mixed(
+        self, summed: Callable[..., tf.Tensor], a: tf.Tensor, b: tf.Tensor, spin: int
+    ) -> Pair:
+        """Turn the two components of a spin field into E and B, or those back into components."""
+        even, odd = self._profiles[spin]
+        return (
+            -summed(a, even) - summed(_times_i(b), odd),
+            -summed(b, even) + summed(_times_i(a), odd),
+        )
+
+
+class AveragedRingTransform:
+    """Computes a_lm on HEALPix pixels of any size, since it first averages fine ones down."""
+
+    def __init__(self, sampling: Healpix, limit: int, spins: Sequence[int]) -> None:
+        self._spins, self._children, coarse = spins, None, sampling
+        if sampling.nside > _MAX_RING_NSIDE:
+            numbers = healpy.vec2pix(_MAX_RING_NSIDE, *sampling.xyz.T)
+            numbers, parents = np.unique(numbers, return_inverse=True)
+            coarse = Healpix(_MAX_RING_NSIDE, nest=False, pixels=numbers)
+            own, theirs = (frames(each.lat, each.lon) for each in (sampling, coarse))
+            self._children = _members(parents)
+            self._turns = np.angle(transport(own, theirs[parents]))
+        self._share = float(sampling.areas[0] / coarse.areas[0])
+        self._rings = RingTransform(coarse, limit, spins)
+
+    def __call__(self, maps: tf.Tensor) -> tf.Tensor:
+        """Return what `RingTransform` does."""
+        if self._children is not None:
+            turned = _turned(maps * self._share, self._spins, self._turns)
+            maps = tf.reduce_sum(_gathered(turned, self._children), axis=2)
+        return self._rings(maps)
+
+
+def table_size(sampling: Sampling, limit: int) -> int:
+    """Return the number of values in the largest table of a `RingTransform`."""
+    latitudes, _, longitudes = _rings_of(sampling)
+    return limit * max(len(latitudes) * limit, longitudes.size)
+
+
+@functools.lru_cache(maxsize=2)
+def _rings_of(sampling: Sampling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rings' latitudes, their `_members` and their longitudes, once if all share them."""
+    latitudes, rings = np.unique(sampling.lat.round(9), return_inverse=True)
+    members = _members(rings)
+    longitudes = np.r_[sampling.lon, 0][members]
+    are_shared = np.allclose(longitudes, longitudes[0], rtol=0, atol=1e-7)
+    return latitudes, members, longitudes[0] if are_shared else longitudes
 
 
 class TileTransform:
@@ -125,14 +188,15 @@ def _plane_of(nside: int, side: int, face: int, x: int, y: int) -> tuple[np.ndar
     return frame, np.column_stack([steps.real, steps.imag])
 
 
-def _profiles(colatitudes: np.ndarray, limit: int, spin: int) -> list[np.ndarray]:
+@functools.lru_cache(maxsize=3)
+def _profiles(colatitudes: tuple[float, ...], limit: int, spin: int) -> list[tf.Tensor]:
     """Return how the harmonics vary from ring to ring, each `(rings, degrees, orders)`.
 
     With a spin, these are the half sum and the half difference of those of spins s and -s.
     """
     degrees, orders = np.tril_indices(limit)
     degrees, orders = degrees[degrees >= spin], orders[degrees >= spin]
-    halves, profiles = colatitudes[:, None] / 2, []
+    halves, profiles = np.array(colatitudes)[:, None] / 2, []
     for n in [-spin, spin] if spin else [0]:
         # Wigner's function d^l_mn, from a Jacobi polynomial.
         a, b = abs(orders - n), abs(orders + n)
@@ -145,10 +209,10 @@ def _profiles(colatitudes: np.ndarray, limit: int, spin: int) -> list[np.ndarray
         profiles.append(np.zeros((len(colatitudes), limit, limit)))
         # Values that float32 holds only as subnormal numbers would slow every product down.
         profiles[-1][:, degrees, orders] = (signs * norms * wigner).round(12)
-    if not spin:
-        return profiles
-    positive, negative = profiles[0], (-1) ** spin * profiles[1]
-    return [(positive + negative) / 2, (positive - negative) / 2]
+    if spin:
+        positive, negative = profiles[0], (-1) ** spin * profiles[1]
+        profiles = [(positive + negative) / 2, (positive - negative) / 2]
+    return [tf.constant(profile, tf.float32) for profile in profiles]
 
 
 def _members(groups: np.ndarray) -> np.ndarray:
