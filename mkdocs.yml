@@ -29,11 +29,13 @@ nav:
   - Tutorials:
       - docs/tutorial_cosmology.md
       - docs/tutorial_weather.md
+      - docs/tutorial_translation.md
       - docs/tutorial_shapes.md
   - Manual:
       - docs/own_data.md
       - docs/forecasts.md
       - docs/inference.md
+      - docs/translation.md
       - docs/layers.md
       - docs/graphs.md
       - docs/directions.md

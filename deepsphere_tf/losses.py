@@ -117,7 +117,8 @@ class EstimateError(_Loss):
     Targets are `(batch, numbers)`, and may be NaN. Predictions are `(batch, numbers, 2)`, whose
     last axis is (estimate, std). The second term trains only the standard deviation, and for
     Gaussian errors it is smallest at the true one. Unlike with a likelihood, a network cannot lower
-    the first term by predicting a large deviation for a hard example.
+    the first term by predicting a large deviation for a hard example. Maps of such numbers have an
+    axis of pixels after the batch.
 
     Args:
         scales: The typical spread of the targets, in their units: one value, or one per number.
@@ -141,12 +142,12 @@ class EstimateError(_Loss):
     def _losses_and_weights(
         self, y_true: tf.Tensor, y_pred: tf.Tensor, sample_weight: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        if y_pred.shape[2:] != (2,):
+        if len(y_pred.shape) < 3 or y_pred.shape[-1] != 2:
             raise ValueError(
                 f"Expected estimates of shape (batch, numbers, 2). Received {y_pred.shape}. "
                 "End the model with ds.layers.Estimates."
             )
-        value, std = tf.unstack(y_pred, axis=2)
+        value, std = tf.unstack(y_pred, axis=-1)
         y_true = tf.reshape(y_true, tf.shape(value))
         present = ~tf.math.is_nan(y_true)
         errors = tf.where(present, value - y_true, tf.zeros_like(value))

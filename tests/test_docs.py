@@ -73,6 +73,13 @@ def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatc
         ds.io.write_healpix("observed.fits", 1e-3 * noise(sky.size, 8), sky, columns)
         ds.io.write_healpix("footprint.fits", sky.lat < -10, sky)
         quick += ["data.nside=8", *(f"data.{s}_skies=30" for s in ("train", "validation", "test"))]
+    if "translation" in page.stem:
+        sky = ds.Healpix(4, nest=False)
+        for n, name in enumerate(["observed", *(f"skies/{n}" for n in range(20))]):
+            values = 1e-3 * noise(sky.size, 3, seed=n)
+            ds.io.write_healpix(f"{name}.fits", values, sky, ["gamma1", "gamma2", "kappa"])
+        ds.io.write_healpix("footprint.fits", sky.lat < -10, sky)
+        quick.append("directions=none")
     names, printed = {}, {}
     for kind, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M):
         if kind == "python":
@@ -85,6 +92,8 @@ def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatc
         row = json.loads(printed["predict"])
         assert names["mean"].numpy() == pytest.approx([row["omega_m"], row["sigma_8"]], rel=1e-4)
         assert names["covariance"].numpy()[1, 1] == pytest.approx(names["sigma_8"].var(), rel=0.05)
+    elif "translation" in page.stem:
+        assert len(names["peaks"]) < 5 and 0.3 < names["within"] < 0.95
     elif "weather" in page.stem:
         ahead = xarray.load_dataset("ahead.nc").sst[0]
         assert abs(ahead.values - names["in_six_months"]).mean() < 0.1 * ahead.std()

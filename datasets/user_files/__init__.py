@@ -1,4 +1,4 @@
-"""A user's own files, for the jobs classify, regress, segment and forecast."""
+"""A user's own files, for the general jobs."""
 
 from deepsphere_tf.datasets.user_files.builder import UserFiles
 

@@ -146,20 +146,32 @@ class UserFiles(Builder):
 
         ordering = options.ordering or _evident_ordering(items)
         mask = options.mask and str(Source.find(self.source, options.mask) or options.mask)
-        opener = maps.portable_opener(ordering, mask)
+        opener = maps.portable_opener(ordering, mask, target.withheld_channels())
         survey, items = survey_files(items, opener, options.nside)
-        turns_skies = survey.kind == "sky" and bool(mask and options.noise)
+        turns_skies = survey.kind == "sky" and bool(mask and options.noise) and not target.per_pixel
         if listing.checks_options and survey.kind != "mesh" and not turns_skies:
             reason = "only meshes, point clouds, and skies with data.mask and data.noise have views"
             jobs.refuse_option(options, "views", reason)
         if listing.checks_options and survey.kind != "sky":
             jobs.refuse_option(options, "ordering", "only HEALPix maps have an ordering")
         items = with_dates_from_names(items)
-        source = Source(listing, items, survey.channels, survey.label, survey.calendar, options)
+        source = Source(
+            listing,
+            items,
+            survey.channels,
+            survey.label,
+            survey.calendar,
+            options,
+            opener,
+            survey.finest_nside,
+        )
         target, items = target.with_source(source)
-        if unused := [name for name in survey.unused if name not in target.other_inputs()]:
+        source = dataclasses.replace(source, items=items)
+        used = {*target.other_inputs(), *target.withheld_channels()}
+        if unused := [name for name in survey.unused if name not in used]:
             say(f"{survey.label}: left out {', '.join(unused)}, on another grid than the rest.")
-        layout = target.input_layout(input_layout(survey, source, target, opener, ordering), source)
+        usual = input_layout(survey, source, target, opener, ordering)
+        target, layout = target.with_inputs(usual, source)
 
         beams = jobs.observing.beams(options.smoothing, layout)
         noise = Source.find(self.source, options.noise) or options.noise

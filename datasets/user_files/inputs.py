@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 
-import numpy as np
-
 from deepsphere_tf._support import one_of, say
 from deepsphere_tf.datasets.user_files.agreement import reconciled
 from deepsphere_tf.datasets.user_files.survey import Survey
@@ -42,11 +40,7 @@ def input_layout(
                 "shear or polarisation, put each pair side by side in data.inputs, and give its "
                 "two channels a 2 in data.spins."
             )
-    # The two components of a spin field have one unit, even if only one of them states it.
-    for n in np.flatnonzero([channel.spin for channel in channels])[::2]:
-        unit = channels[n].unit or channels[n + 1].unit
-        channels[n : n + 2] = [dataclasses.replace(c, unit=unit) for c in channels[n : n + 2]]
-    return dataclasses.replace(layout, channels=tuple(channels))
+    return dataclasses.replace(layout, channels=tuple(maps.with_one_unit_a_pair(channels)))
 
 
 def _sampling(survey: Survey, source: Source) -> Sampling:

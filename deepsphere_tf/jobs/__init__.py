@@ -41,6 +41,7 @@ from deepsphere_tf.jobs._targets._numbers import NumberStatistics as NumberStati
 from deepsphere_tf.jobs._targets._pixel_classes import PixelClasses as PixelClasses
 from deepsphere_tf.jobs._targets._pixel_classes import Segment
 from deepsphere_tf.jobs._targets._regress import Regress
+from deepsphere_tf.jobs._targets._translate import Translate
 
 __all__ = [
     "Channel",
@@ -61,4 +62,5 @@ __all__ = [
     "Segment",
     "Source",
     "Target",
+    "Translate",
 ]

@@ -230,7 +230,7 @@ def _standardised(inputs: Any, spec: DataSpec) -> Any:
 
 def with_positions(x: Any, spec: DataSpec, positions: str) -> Any:
     """Append what the network is told of each pixel's place."""
-    sampling = spec.sampling
+    sampling = spec.target.sampling(spec)
     coordinates = sampling.xyz[:, _POSITION_AXES[positions]]
     centred = coordinates - coordinates.mean(axis=0)
     constants = centred / np.maximum(centred.std(axis=0), 1e-9)

@@ -24,7 +24,7 @@ def training_choices(
     data: JobData, given: Mapping[str, Any], devices: int, pixels_per_batch: int
 ) -> dict[str, Any]:
     """Return the batch size, the epochs and the learning rate."""
-    count, pixels = data.training_size, data.spec.sampling.size
+    count, pixels = data.training_size, data.spec.target.sampling(data.spec).size
     batch = min(32, max(2, pixels_per_batch // pixels), max(2, count // 4), count)
     batch = given.get("batch_size", devices * max(1, batch // devices))
     epochs = min(_MAX_EPOCHS, max(_MIN_EPOCHS, _MIN_STEPS * batch // count))
@@ -86,7 +86,7 @@ def data_in_words(data: JobData) -> list[str]:
         lines.append(f"The maps get noise of {_amounts(noise)} in each of those pixels.")
     if beams := spec.preparation.smoothing:
         lines.append(f"The model smooths them with a FWHM of {_amounts(beams)} degrees.")
-    return lines
+    return lines + spec.target.remarks(data)
 
 
 def _amounts(by_channel: tuple[float, ...]) -> str:
@@ -102,7 +102,8 @@ def channel_in_words(channel: maps.Channel) -> str:
 
 
 def _max_levels(spec: DataSpec) -> int:
-    levels = 1 + max(0, int(math.log(spec.sampling.size / _MIN_COARSEST_PIXELS, 4)))
-    if isinstance(spec.sampling, Healpix):
-        return min(levels, spec.sampling.nside.bit_length() - 1)
+    sampling = spec.target.sampling(spec)
+    levels = 1 + max(0, int(math.log(sampling.size / _MIN_COARSEST_PIXELS, 4)))
+    if isinstance(sampling, Healpix):
+        return min(levels, sampling.nside.bit_length() - 1)
     return levels

@@ -50,14 +50,20 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
             self._read
         )
 
-    def open(self, paths: tuple[Path, ...], labels: bool = False) -> maps.Maps:
-        """Return an open file. With `labels`, a picture holds class numbers and not colours."""
-        key = paths, labels
+    def open(
+        self, paths: tuple[Path, ...], labels: bool = False, wanted: tuple[str, ...] = ()
+    ) -> maps.Maps:
+        """Return an open file. With `labels`, a picture holds class numbers and not colours.
+
+        Of a file with several grids, that of the inputs is read, or that of the `wanted` channels.
+        """
+        key = paths, labels, wanted
         if key not in self._open:
             if len(self._open) >= _MAX_OPEN_FILES:
                 self._open.pop(next(iter(self._open)))[1].close()
             stack = contextlib.ExitStack()
-            self._open[key] = stack.enter_context(self._opener(paths, labels=labels)), stack
+            opened = self._opener(paths, labels=labels, wanted=wanted)
+            self._open[key] = stack.enter_context(opened), stack
         self._open[key] = self._open.pop(key)  # The latest to be used is the last to be closed.
         return self._open[key][0]
 
@@ -105,12 +111,16 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
     def _read(
         self, paths: tuple[Path, ...], step: int, channels: tuple[maps.Channel, ...] = ()
     ) -> np.ndarray:
-        file = self.open(paths)
         wanted = dataclasses.replace(self.layout, channels=channels) if channels else self.layout
-        values = file.read(self.layout.sampling, file.matched(wanted), step)
-        if (abs(values) > 1e29).any():
-            raise ValueError(f"{file.label}: it has values above 1e29. Use a larger unit.")
-        return values.astype(np.float32)
+        return read_step(self.open(paths), wanted, step)
+
+
+def read_step(file: maps.Maps, layout: maps.Layout, step: int) -> np.ndarray:
+    """Return a layout's channels on its pixels, in float32."""
+    values = file.read_as(layout, file.matched(layout), step)
+    if (abs(values) > 1e29).any():
+        raise ValueError(f"{file.label}: it has values above 1e29. Use a larger unit.")
+    return values.astype(np.float32)
 
 
 def _commonest_share(values: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.jobs._inference._model import LastLayer
 from deepsphere_tf.samplings import Healpix, Sampling
 
-_OUTPUT_KEYS = ("job", "classes", "parameters", "lead", "forcings", "target")
+_OUTPUT_KEYS = ("job", "classes", "parameters", "lead", "forcings", "target", "fields", "restores")
 _UNNAMED_EVENTS = ["background", "event"]
 _say_once = functools.cache(say)  # A run builds its network twice.
 
@@ -35,12 +35,13 @@ def json_for_fine_tuning(name: str) -> dict[str, Any]:
         "count": model.inputs[0].shape[2],
         "movable": not (has_band_powers or has_pixel_weights),
         **metadata.get("layout", {}),
+        **({"fields": metadata["fields"]} if "fields" in metadata else {}),
     }
 
 
 def json_for_scoring(metadata: Mapping[str, Any]) -> dict[str, Any]:
     """Return the `EarlierModel` of a job's run that is to be scored on other files, as JSON."""
-    keys = "classes", "values", "lead", "background", "parameters"
+    keys = "classes", "values", "lead", "background", "parameters", "fields"
     return metadata["layout"] | {key: metadata[key] for key in keys if key in metadata}
 
 
@@ -67,7 +68,7 @@ def fine_tuned_model(
     _say_once(f"{name} gets a new last layer, for a change of {changed[0]}.")
     inputs = keras.Input(model.inputs[0].shape[1:], name="maps")
     values = _without_last_layer(model)(inputs)
-    level = sampling
+    level = Sampling.from_config(metadata["fields"]["pixels"]) if "fields" in metadata else sampling
     while len(values.shape) == 3 and level.size > values.shape[1]:
         level = level.coarsen()
     features = Features.of(inputs, sampling, values, level if len(values.shape) == 3 else None)

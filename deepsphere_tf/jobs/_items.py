@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import msgspec
@@ -52,6 +53,10 @@ class Item:
     """The steps after it that hold its target, the latest first."""
     further: tuple[tuple[Item, ...], ...] = ()
     """The same for each further lead that the model trains through."""
+    target_files: tuple[Path, ...] = ()
+    """The files with its target fields, if those are not its own."""
+    target_step: int = 0
+    """Its step in those files."""
 
     @property
     def id(self) -> str:
@@ -111,6 +116,10 @@ class Source:
     """The first file's name, for messages."""
     calendar: str
     options: DataOptions
+    opener: Callable[..., AbstractContextManager[maps.Maps]] = maps.open_maps
+    """Opens an item's `paths`, with the ordering and the mask of the settings."""
+    finest_nside: int = 0
+    """The highest HEALPix resolution that all the files have."""
 
     @property
     def earlier_model(self) -> EarlierModel | None:

@@ -103,10 +103,12 @@ class Job(Task):
         # A later command may be given in another folder.
         named = {key: str(recipe.data.get(key, "")) for key in ("target", "mask", "noise", "nz")}
         paths = {key: str(Path(name).resolve()) for key, name in named.items() if _is_path(name)}
-        forcings = maps.names(recipe.data.get("forcings", ""))
-        resolved = [str(Path(name).resolve()) if _is_path(name) else name for name in forcings]
-        data = recipe.data | paths | ({} if resolved == forcings else {"forcings": resolved})
-        super().__init__(dataclasses.replace(recipe, data=data))
+        lists: dict[str, list[str]] = {}
+        for key in {"forcings", "target"} - paths.keys():
+            words = maps.names(recipe.data.get(key, ""))
+            resolved = [str(Path(word).resolve()) if _is_path(word) else word for word in words]
+            lists |= {} if resolved == words else {key: resolved}
+        super().__init__(dataclasses.replace(recipe, data=recipe.data | paths | lists))
 
     @staticmethod
     def all() -> Mapping[str, type[Job]]:
@@ -166,8 +168,8 @@ class Job(Task):
         say(f"Examples: {sizes}.")
         for line in _choices.data_in_words(job_data):
             say(line)
-        finest = spec.preparation.finest_nside
-        if isinstance(spec.sampling, Healpix) and finest > spec.sampling.nside:
+        finest, sampling = spec.preparation.finest_nside, spec.target.sampling(spec)
+        if isinstance(sampling, Healpix) and finest > sampling.nside:
             say(f"The files have detail up to nside={finest}.")
         if spec.splitting.gap is None:
             say(
@@ -227,8 +229,8 @@ class Job(Task):
     def pairing(self, data: Builder, epoch: int | None) -> Pair:
         spec = self.spec(data)
         shape = spec.sampling.size, spec.inputs.history * len(spec.inputs.channels)
-        weights = (spec.sampling.areas / spec.sampling.areas.mean()).astype(np.float32)
-
+        areas = spec.target.sampling(spec).areas
+        weights = (areas / areas.mean()).astype(np.float32)
         noise = stored_noise(spec, Path(data.data_dir))
 
         def pair(example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:

@@ -74,7 +74,7 @@ class InputFile:
 
     def read(self, step: int) -> np.ndarray:
         """Read a step onto the model's pixels, as `(pixels, channels)`."""
-        values = self.maps.read(self.layout.sampling, self.channels, step).astype(np.float32)
+        values = self.maps.read_as(self.layout, self.channels, step).astype(np.float32)
         if np.isnan(values).all() and self.maps.steps == 1:
             raise ValueError(f"{self.maps.label}: it has no value at any of the model's pixels.")
         return values
@@ -93,13 +93,16 @@ class InputFile:
         inputs = latest_first[0] if is_whole else self.layout.stacked(latest_first)
         return self.request.model.predict_on_batch(inputs[None])[0]
 
-    def result_path(self, word: str) -> Path:
-        """Return `--output`, or else the input's name with a word added, in the current folder."""
-        request, ending = self.request, self.maps.endings[0]
+    def result_path(self, word: str, endings: Sequence[str] = ()) -> Path:
+        """Return `--output`, or else the input's name with a word added, in the current folder.
+
+        It has one of the `endings`, which by default are those of the input's form.
+        """
+        request, endings = self.request, endings or self.maps.endings
         if request.output:
-            one_of("the ending of --output", request.output.suffix.lower(), self.maps.endings)
+            one_of("the ending of --output", request.output.suffix.lower(), endings)
             return request.path_for(request.output, self.path)
-        return self.named_result(word, ending)
+        return self.named_result(word, endings[0])
 
     def named_result(self, word: str, ending: str) -> Path:
         """Return the input's name with a word and an ending, in the current folder."""
@@ -217,7 +220,8 @@ class Predictor:
         ordering = str(options.get("ordering", layout.ordering)).lower()
         if ordering:
             one_of("--ordering", ordering, ["ring", "nested"])
-        with maps.open_maps(paths, ordering, str(options.get("mask", ""))) as file:
+        mask, withheld = str(options.get("mask", "")), self.target.withheld_channels()
+        with maps.open_maps(paths, ordering, mask, unwanted=withheld) as file:
             if (file.kind == "mesh") != (layout.kind == "mesh"):
                 raise ValueError(f"{path}: expected a {layout.kind} file. Received a {file.kind}.")
             if "ordering" in options and file.kind != "sky":

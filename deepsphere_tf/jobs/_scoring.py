@@ -133,10 +133,9 @@ class JobData:
 
     def files(self) -> ExampleFiles:
         """Return a reader of the user's own files, to be used in a `with` block."""
-        layout = self.spec.inputs
-        return ExampleFiles(
-            maps.portable_opener(layout.ordering, self.spec.preparation.mask), layout
-        )
+        layout, withheld = self.spec.inputs, self.spec.target.withheld_channels()
+        opener = maps.portable_opener(layout.ordering, self.spec.preparation.mask, withheld)
+        return ExampleFiles(opener, layout)
 
 
 @functools.lru_cache(maxsize=1)

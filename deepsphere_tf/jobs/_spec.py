@@ -49,6 +49,9 @@ class EarlierModel(msgspec.Struct, frozen=True):
     background: tuple[str, ...] | None = None
     parameters: tuple[str, ...] = ()
     lead: str = ""
+    averaged_from: dict[str, Any] = {}
+    fields: dict[str, Any] = {}
+    """The config of the layout of its outputs, if those are other fields than its inputs."""
 
     @classmethod
     def from_json(cls, fields: Mapping[str, Any]) -> EarlierModel | None:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from deepsphere_tf._support import Skipped, as_json
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._options import DataOptions
+from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks import PROJECTIONS, Evaluation, Rows, fingerprint
 
 if TYPE_CHECKING:
@@ -102,6 +103,10 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
         """Return the model's input. A series may add a history to it."""
         return layout
 
+    def with_inputs(self, layout: maps.Layout, source: Source) -> tuple[Self, maps.Layout]:
+        """Return the target and `input_layout`. Override this if the target depends on those."""
+        return self, self.input_layout(layout, source)
+
     def lead_time(self) -> maps.Lead | None:
         """Return how far ahead of the inputs the target lies. It sets the gap between splits."""
         return None
@@ -138,6 +143,10 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
 
     # Training
 
+    def sampling(self, spec: DataSpec) -> Sampling:
+        """Return the pixels of a target that is `per_pixel`. By default, those of the inputs."""
+        return spec.sampling
+
     def head(self, features: Features, spec: DataSpec) -> Any:
         """Return the model's output, from `features.pooled()` or `features.per_pixel(n)`."""
         raise NotImplementedError
@@ -148,7 +157,7 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
 
     def encoded(self, stored: tf.Tensor, spec: DataSpec) -> tf.Tensor:
         """Return what the loss takes for the stored result of `read`."""
-        shape = (spec.sampling.size, -1) if self.per_pixel else (-1,)
+        shape = (self.sampling(spec).size, -1) if self.per_pixel else (-1,)
         return tf.reshape(stored, shape)
 
     @classmethod
@@ -168,6 +177,10 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
     def remark_on(self, channel: maps.Channel, data: JobData) -> str:
         """Return what a user should know of an input channel beside its unit and spin."""
         return ""
+
+    def remarks(self, data: JobData) -> list[str]:
+        """Return lines about the target, which follow those about the inputs."""
+        return []
 
     def calibrate(self, model: keras.Model, data: JobData) -> None:
         """Adjust the best epoch's weights, before they are stored."""

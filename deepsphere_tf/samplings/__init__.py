@@ -1,6 +1,7 @@
 """Samplings of the sphere: immutable values that say where each pixel lies."""
 
 from deepsphere_tf.samplings._axes import find_holes as find_holes
+from deepsphere_tf.samplings._axes import merged_lines as merged_lines
 from deepsphere_tf.samplings._base import Sampling
 from deepsphere_tf.samplings._cubed_sphere import CubedSphere
 from deepsphere_tf.samplings._frames import checked_spins as checked_spins

@@ -4,8 +4,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from deepsphere_tf.samplings._lattice import halved
-
 MAX_SIDE = 2**15
 ROUNDING = 1e-4  # Degrees. Coordinates are often float32.
 _MAX_SEAM_STEPS = 1.5  # A wider gap between the last and the first column makes a grid regional.
@@ -64,9 +62,11 @@ def lon_bounds(lines: np.ndarray) -> np.ndarray:
     return midpoints(extended)
 
 
-def merged(lines: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lines and the edges of the next coarser grid along one axis."""
-    sizes = np.bincount(parents := halved(len(lines)))
+def merged_lines(
+    lines: np.ndarray, bounds: np.ndarray, parents: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lines and the edges of a coarser grid along one axis."""
+    sizes = np.bincount(parents)
     return np.bincount(parents, lines) / sizes, bounds[np.append(0, np.cumsum(sizes))]
 
 

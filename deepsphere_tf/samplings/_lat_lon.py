@@ -13,7 +13,7 @@ from deepsphere_tf.samplings import _axes
 from deepsphere_tf.samplings._axes import MAX_SIDE
 from deepsphere_tf.samplings._base import Sampling, read_only
 from deepsphere_tf.samplings._geometry import to_lat_lon, to_xyz
-from deepsphere_tf.samplings._lattice import bilinear, quartered
+from deepsphere_tf.samplings._lattice import bilinear, halved, quartered
 from deepsphere_tf.samplings._packing import pack, unpack
 
 
@@ -141,8 +141,9 @@ class LatLon(Sampling):
         return self._coarser(), quartered(self.nlat, self.nlon)[0]
 
     def _coarser(self) -> Any:
-        lat, lat_bounds = _axes.merged(self.latitudes, self.lat_bounds)
-        lon, lon_bounds = _axes.merged(_axes.eastwards(self.longitudes), self.lon_bounds)
+        lat, lat_bounds = _axes.merged_lines(self.latitudes, self.lat_bounds, halved(self.nlat))
+        lon = _axes.eastwards(self.longitudes)
+        lon, lon_bounds = _axes.merged_lines(lon, self.lon_bounds, halved(self.nlon))
         return LatLon(lat, lon, lat_bounds, lon_bounds)
 
     def _places(self) -> np.ndarray:

@@ -26,6 +26,15 @@ class Output:
     deviation_of: str = ""
     """The output whose standard deviation it is, if it is one."""
 
+    def deviation(self, name: str, long_name: str) -> Output:
+        """Return the output for the standard deviation of this one, whose name is `name`."""
+        attrs = {"long_name": long_name}
+        if "units" in self.attrs:
+            attrs["units"] = self.attrs["units"]
+        if "standard_name" in self.attrs:
+            attrs["standard_name"] = f"{self.attrs['standard_name']} standard_error"
+        return dataclasses.replace(self, attrs=attrs, deviation_of=name)
+
 
 @contextlib.contextmanager
 def writing(

@@ -2,6 +2,8 @@
 
 from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._bins import BinnedSky, binned_skies
+from deepsphere_tf.io._maps._blank import Blank, plain_attributes
+from deepsphere_tf.io._maps._blocks import block_means, blocks_of, in_blocks
 from deepsphere_tf.io._maps._channels import Channel, Layout, names
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.io._maps._mesh import PROJECTED, SHELLS, SIZE
@@ -15,7 +17,7 @@ from deepsphere_tf.io._maps._opening import (
     stem,
     together,
 )
-from deepsphere_tf.io._maps._spins import unpaired_components, with_spins
+from deepsphere_tf.io._maps._spins import unpaired_components, with_one_unit_a_pair, with_spins
 from deepsphere_tf.io._maps._table import WORDS
 from deepsphere_tf.io._maps._times import Lead, SeriesDates, common_calendar, seconds, steps_at
 from deepsphere_tf.io._maps._variables import variable_of
@@ -27,6 +29,7 @@ __all__ = [
     "WORDS",
     "Answers",
     "BinnedSky",
+    "Blank",
     "Channel",
     "Footprint",
     "Layout",
@@ -34,13 +37,17 @@ __all__ = [
     "Maps",
     "SeriesDates",
     "binned_skies",
+    "block_means",
+    "blocks_of",
     "common_calendar",
     "evident_ordering",
     "files_in",
     "form_of",
+    "in_blocks",
     "names",
     "open_grid",
     "open_maps",
+    "plain_attributes",
     "portable_opener",
     "seconds",
     "stem",
@@ -48,5 +55,6 @@ __all__ = [
     "together",
     "unpaired_components",
     "variable_of",
+    "with_one_unit_a_pair",
     "with_spins",
 ]

@@ -14,11 +14,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from deepsphere_tf.io._grids import Output, Regridder, is_difference, naming, one_each, split_pair
+from deepsphere_tf.io._maps._blocks import block_means
 from deepsphere_tf.io._maps._channels import Channel, Layout, to_unit
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.io._maps._matching import check_distinct, found_in
-from deepsphere_tf.samplings import Sampling, frames
+from deepsphere_tf.samplings import Points, Sampling, frames
 
+_MIN_SHARE_OF_FINE_POINTS = 0.6
 # These tell how values are stored, or name other variables.
 _OF_STORAGE = (
     r"_.*|GRIB_.*|scale_factor|add_offset|missing_value|.*valid_(min|max|range)|actual_range"
@@ -101,6 +103,11 @@ class Maps(abc.ABC):
         """Return latitudes and longitudes `(stations, 2)` in degrees, if it holds station data."""
         return None
 
+    def own_sampling(self) -> Sampling | None:
+        """Return the file's own points as a sampling, if they are a grid or stations."""
+        stations = self.stations()
+        return None if stations is None else Points(*stations.T)
+
     def matched(self, layout: Layout, names: Sequence[str] | None = None) -> list[Channel]:
         """Return a layout's channels, renamed to `names` or else to their matches in this file."""
         if layout.frame and self.frame not in ("", layout.frame):
@@ -122,6 +129,17 @@ class Maps(abc.ABC):
             return self._regrid(
                 self.values(channels, step), channels, sampling, step, to_file=False
             )
+
+    def read_as(self, layout: Layout, channels: Sequence[Channel], step: int) -> np.ndarray:
+        """Read a step onto a layout's pixels. If they are blocks, a fine file is averaged."""
+        coarse, fine = layout.sampling, layout.finer_sampling
+        if fine is not None:
+            xyz = self.point_directions(step)
+            pixels = coarse.nearest(xyz[~np.isnan(xyz[:, 0])])
+            counts = np.unique(pixels[pixels >= 0], return_counts=True)[1]
+            if len(counts) and counts.mean() > _MIN_SHARE_OF_FINE_POINTS * fine.size / coarse.size:
+                return block_means(self.read(fine, channels, step), fine, coarse)
+        return self.read(coarse, channels, step)
 
     def read_labels(self, sampling: Sampling, channel: Channel, step: int) -> np.ndarray:
         """Read a step of labels onto a sampling as `(pixels,)`, without blending them."""
@@ -163,15 +181,20 @@ class Maps(abc.ABC):
         return factor, 0 if is_difference(channel.name, attrs) else offset
 
     def placed(
-        self, values: np.ndarray, sampling: Sampling, step: int, channels: Sequence[Channel] = ()
+        self,
+        values: np.ndarray,
+        sampling: Sampling,
+        step: int,
+        channels: Sequence[Channel] = (),
+        spreads: bool = True,
     ) -> np.ndarray:
         """Regrid `(pixels, n)` back to the file's points. `channels` tell which have a spin.
 
         A point at the rim of the data may lie in a pixel that is mostly outside, and so missing.
-        It takes the value of a neighbouring pixel.
+        It takes the value of a neighbouring pixel, unless `spreads` is False.
         """
         missing = np.isnan(values).all(axis=1)
-        if missing.any() and not missing.all():
+        if spreads and missing.any() and not missing.all():
             reach = 2 * np.sqrt(np.median(sampling.areas))
             tree = KDTree(sampling.xyz[~missing])
             nearest = tree.query(sampling.xyz[missing], distance_upper_bound=reach)[1]

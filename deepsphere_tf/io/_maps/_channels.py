@@ -84,17 +84,27 @@ class Layout:
     """How many steps of a series the model takes, side by side as channels, the latest first."""
     spacing: str = ""
     """The time between the steps of the history, such as 6h."""
+    averaged_from: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The config of finer pixels, if the model's are blocks of those."""
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Layout:
         return msgspec.convert(config, cls, strict=False)
 
     def get_config(self) -> dict[str, Any]:
-        return as_json(dataclasses.asdict(self))
+        config = as_json(dataclasses.asdict(self))
+        # Prepared data is named for its config, so an unused field must not appear in it.
+        return (
+            config if self.averaged_from else {k: config[k] for k in config if k != "averaged_from"}
+        )
 
     @functools.cached_property
     def sampling(self) -> Sampling:
         return _sampling(json.dumps(self.pixels))
+
+    @functools.cached_property
+    def finer_sampling(self) -> Sampling | None:
+        return _sampling(json.dumps(self.averaged_from)) if self.averaged_from else None
 
     def new_maps(self, lead: Lead) -> int:
         """Return how many steps of the history have to be predicted to advance by `lead`."""
@@ -117,7 +127,7 @@ class Layout:
         return tuple(channel.spin for channel in self.channels)
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=4)
 def _sampling(config: str) -> Sampling:
     """Build a sampling once for all copies of a layout, so that they share its caches."""
     return Sampling.from_config(json.loads(config))

@@ -13,9 +13,9 @@ from deepsphere_tf.io._maps._channels import Channel
 
 
 def variables_of(
-    files: Sequence[grids.GridFile],
+    files: Sequence[grids.GridFile], wanted: Collection[str] = (), unwanted: Collection[str] = ()
 ) -> tuple[grids.Grid, list[Any], set[str], tuple[str, ...]]:
-    """Choose the grid that most data lies on.
+    """Choose the grid that most data lies on, counting only the `wanted` and no `unwanted`.
 
     Returns:
         The grid, its variables, the names of those that only describe it, and the names of the
@@ -31,10 +31,21 @@ def variables_of(
     }
     if not (data := [(field, grid) for field, grid in gridded if field.name not in auxiliary]):
         data, auxiliary = gridded, {}  # If a file holds nothing else, these are its data.
-    chosen = collections.Counter(grid for _, grid in data).most_common(1)[0][0]
+    names = {str(field.name) for field, _ in data}
+    voters = _holding(wanted, names) or names - _holding(unwanted, names) or names
+    chosen = collections.Counter(g for field, g in data if field.name in voters).most_common(1)[0][
+        0
+    ]
     variables = [field for field, grid in [*data, *auxiliary.values()] if grid == chosen]
     unused = tuple(str(field.name) for field, grid in data if grid != chosen)
     return chosen, variables, set(auxiliary), unused
+
+
+def _holding(channels: Collection[str], variables: set[str]) -> set[str]:
+    """Return the variables that hold these channels. A level's name is its variable's and more."""
+    by_key = {name.lower(): name for name in variables}
+    keys = (key if key in by_key else key.rpartition("_")[0] for key in map(str.lower, channels))
+    return {by_key[key] for key in keys if key in by_key}
 
 
 def named_levels(

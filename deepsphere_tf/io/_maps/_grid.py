@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,12 @@ import numpy as np
 
 from deepsphere_tf._support import optional_module, unique_names
 from deepsphere_tf.io import _grids as grids
-from deepsphere_tf.io._maps._base import Answers, Maps
+from deepsphere_tf.io._maps._base import Answers, Maps, spreading
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._clock import encoded_like, stated_start, times_of
 from deepsphere_tf.io._maps._fields import channel_of, named_levels, variables_of
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.samplings import Sampling
+from deepsphere_tf.samplings import LatLon, Points, Sampling, to_lat_lon
 
 _BLOCK = 2**24  # How many values are read at once, since a compressed chunk may span many steps.
 
@@ -39,22 +39,34 @@ class OnGrid(Maps):
     def point_areas(self) -> np.ndarray | None:
         return _cell_areas(self.grid) if self.grid.rectilinear else None
 
+    def own_sampling(self) -> Sampling:
+        return _own_sampling(self.grid)
+
     def _regridder_to(self, sampling: Sampling, step: int) -> grids.Regridder:
-        return grids.onto_sampling(self.grid, sampling)
+        return _copying(self.grid, sampling) or grids.onto_sampling(self.grid, sampling)
 
     def _regridder_from(self, sampling: Sampling, step: int) -> grids.Regridder:
-        return _onto_grid(sampling, self.grid)
+        return _copying(self.grid, sampling) or _onto_grid(sampling, self.grid)
 
 
 class GridMaps(OnGrid):
-    """The variables of one or more files on their commonest grid. Each level is a channel."""
+    """The variables of one or more files on their commonest grid. Each level is a channel.
+
+    Only the variables that are `wanted` count towards that grid, or else all but the `unwanted`.
+    """
 
     kind = "grid"
 
-    def __init__(self, files: Sequence[grids.GridFile], is_zarr: bool = False) -> None:
+    def __init__(
+        self,
+        files: Sequence[grids.GridFile],
+        is_zarr: bool = False,
+        wanted: Collection[str] = (),
+        unwanted: Collection[str] = (),
+    ) -> None:
         self.label = files[0].label
         self.endings = [".zarr", ".nc", ".nc4"] if is_zarr else [".nc", ".nc4", ".zarr"]
-        self.grid, variables, auxiliary, self.unused = variables_of(files)
+        self.grid, variables, auxiliary, self.unused = variables_of(files, wanted, unwanted)
         self._variables = {str(variable.name): variable for variable in variables}
         self._channels_of: dict[str, list[str]] = collections.defaultdict(list)
         self.channels, fields = {}, []
@@ -80,6 +92,11 @@ class GridMaps(OnGrid):
         self.channels |= {name: channel_of(f, f, True) for name, f in self._uniform.items()}
         self._block_steps = max(1, _BLOCK // (math.prod(self.grid.shape) * len(fields)))
         self._cached_block = functools.lru_cache(maxsize=2 * len(fields))(self._read_block)
+
+    @property
+    def step_axis(self) -> grids.Steps:
+        """The dimension and the coordinates of the steps."""
+        return self._series.steps
 
     def spins(self) -> tuple[int, ...]:
         """Allow vector pairs, but on a curved grid only if a standard name says "eastward"."""
@@ -176,11 +193,35 @@ class GridMaps(OnGrid):
         return self._series.read(name, slice(start, start + self._block_steps))
 
     def _frames(self, first: Channel, step: int) -> np.ndarray:
+        if first.name not in self._series.fields:  # A prediction of what the file lacks.
+            return grids.true_frames(self.grid)
         return grids.frames_of(self._series.fields[first.name], self.grid)
 
 
 _directions = functools.lru_cache(maxsize=2)(grids.Grid.directions)
 _onto_grid = functools.lru_cache(maxsize=1)(grids.onto_grid)
+
+
+@functools.lru_cache(maxsize=2)
+def _own_sampling(grid: grids.Grid) -> Sampling:
+    """Return rows and columns where the grid has them, in its own order if that can be."""
+    if grid.rectilinear and grid.pole is None:
+        lon = np.unique(grid.lon % 360)
+        from_west = np.roll(lon, -1 - np.diff(lon, append=lon[0] + 360).argmax())
+        for axes in (grid.lat, grid.lon), (np.unique(grid.lat), from_west):
+            with contextlib.suppress(ValueError):
+                return LatLon(*axes)
+    directions = grid.directions()
+    return Points(*to_lat_lon(directions[~np.isnan(directions).any(axis=1)]))
+
+
+@functools.lru_cache(maxsize=4)
+def _copying(grid: grids.Grid, sampling: Sampling) -> grids.Regridder | None:
+    """Return a regridder that changes nothing, if the sampling is the grid's own points."""
+    is_own = sampling.size == math.prod(grid.shape) and np.allclose(
+        sampling.xyz, _directions(grid), rtol=0, atol=1e-6
+    )
+    return spreading(np.arange(sampling.size), sampling.size) if is_own else None
 
 
 @functools.lru_cache(maxsize=2)

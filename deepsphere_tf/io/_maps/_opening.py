@@ -6,7 +6,7 @@ import collections
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,8 @@ def open_maps(
     mask: str = "",
     labels: bool = False,
     formats: Sequence[Format] | None = None,
+    wanted: Collection[str] = (),
+    unwanted: Collection[str] = (),
 ) -> Iterator[Maps]:
     """Open one file, or several that hold different variables of the same steps.
 
@@ -64,6 +66,8 @@ def open_maps(
         mask: A file with which to mask a HEALPix map.
         labels: Whether a picture holds class numbers, and not colours.
         formats: The formats to choose from. By default, those registered in this process.
+        wanted: The channels whose grid to read, in a file with several grids.
+        unwanted: The channels that do not count in the choice of that grid.
     """
     options = {"ordering": ordering, "mask": mask, "labels": labels}
     with contextlib.ExitStack() as stack:
@@ -75,17 +79,19 @@ def open_maps(
             yield first
         else:
             others = [stack.enter_context(open_grid(path, formats)) for path in paths[1:]]
-            yield GridMaps([first, *others], is_zarr=grids.is_zarr(paths[0]))
+            yield GridMaps([first, *others], grids.is_zarr(paths[0]), wanted, unwanted)
 
 
 def portable_opener(
-    ordering: str = "", mask: str = ""
+    ordering: str = "", mask: str = "", unwanted: Collection[str] = ()
 ) -> Callable[..., AbstractContextManager[Maps]]:
     """Return `open_maps` with these arguments, for use in worker processes.
 
     It carries the formats with it, since a worker does not run the script that registered them.
     """
-    return functools.partial(open_maps, ordering=ordering, mask=mask, formats=registered())
+    return functools.partial(
+        open_maps, ordering=ordering, mask=mask, formats=registered(), unwanted=unwanted
+    )
 
 
 @contextlib.contextmanager

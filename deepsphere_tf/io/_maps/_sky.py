@@ -52,7 +52,7 @@ class SkyMaps(Maps):
     """
 
     kind = "sky"
-    endings = (".fits", ".gz", ".npy")
+    endings: Sequence[str] = (".fits", ".gz", ".npy")
 
     def __init__(
         self,

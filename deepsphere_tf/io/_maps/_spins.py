@@ -29,6 +29,15 @@ def with_spins(channels: Sequence[Channel], spins: Sequence[int]) -> list[Channe
     return [member for channel in channels for member in groups.get(channel.name, [])]
 
 
+def with_one_unit_a_pair(channels: Sequence[Channel]) -> list[Channel]:
+    """Give both components of each spin field one unit, even if only one of them states it."""
+    result = list(channels)
+    for n in [n for n, channel in enumerate(channels) if channel.spin][::2]:
+        unit = channels[n].unit or channels[n + 1].unit
+        result[n : n + 2] = [dataclasses.replace(c, unit=unit) for c in channels[n : n + 2]]
+    return result
+
+
 def unpaired_components(channels: Sequence[Channel]) -> list[str]:
     """Return the scalars of a sky that may be shear or polarisation, if there are two or more."""
     scalars = [channel.name for channel in channels if not channel.spin]

@@ -49,9 +49,12 @@ class Record:
         )
 
 
-def as_times(dates: Iterable[str]) -> np.ndarray:
-    """Return the month, the day and the hour of ISO dates in any calendar, as `(dates, 3)`."""
-    fields = [re.findall(r"\d+", date)[1:6] for date in dates]
+def as_times(dates: Iterable[str | None]) -> np.ndarray:
+    """Return the month, the day and the hour of ISO dates in any calendar, as `(dates, 3)`.
+
+    No date counts as the start of a year.
+    """
+    fields = [re.findall(r"\d+", date or "2001-01-01T00:00:00")[1:6] for date in dates]
     month, day, hour, minute, second = np.array(fields, np.float32).reshape(-1, 5).T
     return np.stack([month, day, hour + minute / 60 + second / 3600], axis=1)
 
@@ -93,7 +96,7 @@ def time_lookup(data: JobData) -> Callable[[tf.Tensor], tf.Tensor]:
 
     items = data.items or {}
     keys = keys_of(list(items)).numpy()
-    times = as_times(str(item.date) for item in items.values())[keys.argsort()]
+    times = as_times(item.date for item in items.values())[keys.argsort()]
     return lambda ids: tf.gather(times, tf.searchsorted(np.sort(keys), keys_of(ids)))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -55,7 +54,8 @@ class Rollout:
         if self._forecaster.own_parts:
             free = unique_names([f"{name}_std" for name in names], taken=names)
             spreads = dict(zip(names, free, strict=True))
-            outputs |= {spreads[name]: _deviation_of(outputs[name], name) for name in names}
+            title = "standard deviation of the forecast's error"
+            outputs |= {spreads[name]: outputs[name].deviation(name, title) for name in names}
         last: list[np.ndarray] = []
 
         def steps() -> Iterator[dict[str, np.ndarray]]:
@@ -210,12 +210,3 @@ class Rollout:
 @functools.lru_cache(maxsize=1)  # One for all files, so that the model is traced once.
 def _forecaster(model: keras.Model, predictor: Any) -> Forecaster:
     return Forecaster(model, predictor.layout)
-
-
-def _deviation_of(output: grids.Output, name: str) -> grids.Output:
-    attrs = {"long_name": "standard deviation of the forecast's error"}
-    if "units" in output.attrs:
-        attrs["units"] = output.attrs["units"]
-    if "standard_name" in output.attrs:
-        attrs["standard_name"] = f"{output.attrs['standard_name']} standard_error"
-    return dataclasses.replace(output, attrs=attrs, deviation_of=name)

@@ -73,11 +73,19 @@ def labels_at(item: Item, xyz: np.ndarray, pixels: Sampling | None = None) -> np
     return labels
 
 
+def as_radians(length: str) -> float | None:
+    """Return the angle of a length such as 500km, 4deg or 30arcmin, or None for other text."""
+    for unit, radians in _RADIANS.items():
+        if match := re.fullmatch(rf"(\d+\.?\d*) *{unit}(rees?)?", length.strip().lower()):
+            return float(match[1]) * radians
+    return None
+
+
 def _radii(table: text.Table, radius: str) -> np.ndarray:
     """Return each event's radius in radians, from the setting or a column such as radius_km."""
+    if (angle := as_radians(radius)) is not None:
+        return np.full(len(table.cells), min(np.pi, angle))
     for unit, radians in _RADIANS.items():
-        if match := re.fullmatch(rf"(\d+\.?\d*) *{unit}(rees?)?", radius.strip().lower()):
-            return np.full(len(table.cells), min(np.pi, float(match[1]) * radians))
         if not radius and (column := f"radius{unit}") in table:
             if (wrong := ~((radii := table.numbers(column)) >= 0)).any():
                 raise table.error(column, wrong, "expected a radius")

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import re
 from pathlib import Path
 
 import numpy as np
 
-from deepsphere_tf._support import Skipped, label_key, one_of
+from deepsphere_tf._support import label_key, one_of
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._files import ExampleFiles
 from deepsphere_tf.jobs._items import Item, Source
 from deepsphere_tf.jobs._options import refuse_option
 from deepsphere_tf.jobs._targets._events import with_events
+from deepsphere_tf.jobs._targets._target_folder import TargetFolder
 
 
 def find_labels(source: Source) -> tuple[maps.Channel, list[Item]]:
@@ -169,17 +169,11 @@ def _label_variable(source: Source) -> str:
 
 
 def _with_label_files(items: list[Item], folder: Path) -> list[Item]:
-    """Give each item the file in a folder with its name. Of several, the folders must match too."""
-    by_stem = collections.defaultdict(list)
-    with Skipped() as skipped:
-        for file in filter(maps.form_of, maps.files_in(folder, skipped)):
-            by_stem[maps.stem(file)].append(file)
+    """Give each item the file in a folder with its name."""
+    labels = TargetFolder(folder)
 
     def label_file(item: Item) -> Path:
-        files = by_stem[maps.stem(item.paths[0])]
-        if len(files) > 1:
-            files = [f for f in files if item.paths[0].match(f"{f.relative_to(folder).parent}/*")]
-        if len(files) != 1:
+        if len(files := labels.namesakes(item)) != 1:
             raise FileNotFoundError(
                 f"{folder}: expected one file of labels named as {item.name}. Found {len(files)}."
             )

@@ -1,4 +1,4 @@
-"""The layers with which the jobs model a dated series. The jobs fit them, so none is public."""
+"""The layers of the jobs' cycles and linear starts. The jobs fit them, so none is public."""
 
 from deepsphere_tf.layers._series._cycles import (
     HARMONICS,
@@ -22,6 +22,15 @@ from deepsphere_tf.layers._series._forecasting import (
     local_terms,
     pattern_forms,
 )
+from deepsphere_tf.layers._series._translating import (
+    Departures,
+    LocalRidge,
+    Normals,
+    Outline,
+    PatternFill,
+    Told,
+    Translation,
+)
 
 __all__ = [
     "HARMONICS",
@@ -32,14 +41,21 @@ __all__ = [
     "Anomalies",
     "Clock",
     "Cycles",
+    "Departures",
     "Drift",
     "Fitted",
     "GuessedTime",
     "LinearEstimates",
     "LinearForecast",
+    "LocalRidge",
     "Mirror",
     "NetworkInputs",
+    "Normals",
+    "Outline",
+    "PatternFill",
     "Timing",
+    "Told",
+    "Translation",
     "copied",
     "local_terms",
     "named_layers",

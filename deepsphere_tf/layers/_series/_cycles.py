@@ -77,7 +77,7 @@ class Clock(keras.layers.Layer):
         return {**super().get_config(), "timing": msgspec.to_builtins(self.timing)}
 
 
-class _OfTerms(Fitted):
+class OfTerms(Fitted):
     """A layer that uses only some of a clock's `TERMS`, given by their indices."""
 
     def __init__(
@@ -91,7 +91,7 @@ class _OfTerms(Fitted):
 
 
 @register
-class Cycles(_OfTerms):
+class Cycles(OfTerms):
     """Map `[maps, clock]` to the climatology at each moment, `(batch, pixels, moments, channels)`.
 
     Its arrays are `mean` and `is_known`, `(pixels, channels)`, and `amplitudes`, with a last axis
@@ -109,7 +109,7 @@ class Cycles(_OfTerms):
 
 
 @register
-class GuessedTime(_OfTerms):
+class GuessedTime(OfTerms):
     """Map maps to the time `(batch, 3)` at which the cycles fit them best, by least squares.
 
     Its arrays describe a few of the `pixels`: their `mean`, and `amplitudes` in units of each
@@ -131,7 +131,7 @@ class GuessedTime(_OfTerms):
 
 
 @register
-class LinearEstimates(_OfTerms):
+class LinearEstimates(OfTerms):
     """Map `[maps, climatology, clock]` to a linear estimate `(batch, numbers)` and the anomalies.
 
     The estimate is the numbers' own cycles, from `mean` and `amplitudes`, plus the anomalies times

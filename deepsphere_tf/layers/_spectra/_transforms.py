@@ -126,7 +126,7 @@ def table_size(sampling: Sampling, limit: int) -> int:
 
 @functools.lru_cache(maxsize=2)
 def _rings_of(sampling: Sampling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rings' latitudes, their `_members` and their longitudes, once if all share them."""
+    """Return the rings' latitudes, `_members` and longitudes. Shared longitudes come only once."""
     latitudes, rings = np.unique(sampling.lat.round(9), return_inverse=True)
     members = _members(rings)
     longitudes = np.r_[sampling.lon, 0][members]

@@ -1,0 +1,1 @@
+"""The parts of `translate` beside its target: pixels, linear methods, the model and scores."""
