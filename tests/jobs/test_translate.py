@@ -186,7 +186,10 @@ def test_mass_mapping_nears_the_exact_wiener_filter():
     assert scores["model"]["kappa_rmse"] < 0.95 * scores["filter"]["kappa_rmse"]
     assert 0.62 < scores["model"]["kappa_within_std"] < 0.74
     # For the least squared error, the share of the power is the square of the correlation.
-    correlation, share = (scores["model"][f"kappa_{f}_l8-10"] for f in ("correlation", "power"))
+    correlation, share = (
+        next(value for name, value in scores["model"].items() if f"_{figure}_l1-" in name)
+        for figure in ("correlation", "power")
+    )
     assert 0.6 < correlation < 1 and share == pytest.approx(correlation**2, abs=0.15)
 
     observed = np.full((sky.size, 2), np.nan)

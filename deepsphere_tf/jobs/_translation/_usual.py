@@ -9,7 +9,7 @@ import numpy as np
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._anomalies._climatology import Climatology, DatedValues
 from deepsphere_tf.jobs._anomalies._timing import Record
-from deepsphere_tf.jobs._statistics import with_spin_pairs_alike
+from deepsphere_tf.jobs._statistics import Moments, with_spin_pairs_alike
 from deepsphere_tf.jobs._translation._samples import Sample
 from deepsphere_tf.layers import series
 from deepsphere_tf.samplings import Sampling
@@ -38,8 +38,10 @@ class Usual:
         """Return one with a climatology at each pixel, and one with a mean for all pixels."""
         local = Climatology.fit(fields[0], fields[1], layout.sampling.areas, record)
         values = fields[0].values
-        mean, std = (np.nan_to_num(f(values, (0, 1), np.float64)) for f in (np.nanmean, np.nanstd))
-        centre, spread = with_spin_pairs_alike(mean, std, layout.spins)
+        moments = Moments()
+        for example in values:
+            moments.add(example)
+        centre, spread = with_spin_pairs_alike(moments.mean, moments.std, layout.spins)
         spread = np.where(spread > 1e-7 * abs(centre), spread, np.where(centre, abs(centre), 1))
         sizes = np.sqrt(np.nanmean(((values - local.at(fields[0].waves)) / spread) ** 2, (0, 1)))
         sizes = with_spin_pairs_alike(0 * sizes, np.fmax(sizes, _MIN_SCALE), layout.spins)[1]
