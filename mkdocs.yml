@@ -40,6 +40,7 @@ nav:
       - docs/graphs.md
       - docs/directions.md
       - docs/files.md
+      - docs/layouts.md
       - docs/sky_maps.md
       - docs/grids.md
       - docs/tables.md

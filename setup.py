@@ -41,7 +41,11 @@ SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"
 CLIMATE = ["xarray>=2025.7.1", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
 CLIMATE += ["cftime>=1.6.4", "zarr>=3.1"]
 COSMO = ["pyccl>=3.3.6", "glass>=2026.4"]
+GRIB = [*CLIMATE, "cfgrib>=0.9.15", "eccodes>=2.43"]
+CLOUDS = ["laspy[lazrs]>=2.5.4", "pypcd4>=1.2"]
+SURFACES = [*CLIMATE, "nibabel>=5.3"]
 BEAM = ["apache-beam"]
+EVERYTHING = list(dict.fromkeys([*SHAPES, *CLIMATE, *COSMO, *GRIB, *CLOUDS, *SURFACES, *BEAM]))
 DEVELOPMENT = [
     *[
         "pytest",
@@ -104,8 +108,11 @@ setup(
         "climate": CLIMATE,
         "cosmo": COSMO,
         "beam": BEAM,
-        "all": [*SHAPES, *CLIMATE, *COSMO, *BEAM],
-        "dev": [*SHAPES, *CLIMATE, *COSMO, *BEAM, *DEVELOPMENT],
+        "grib": GRIB,
+        "clouds": CLOUDS,
+        "surfaces": SURFACES,
+        "all": EVERYTHING,
+        "dev": [*EVERYTHING, *DEVELOPMENT],
     },
     entry_points={"console_scripts": ["deepsphere-tf = deepsphere_tf._cli:main"]},
 )

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import deepsphere_tf as ds
-from deepsphere_tf.datasets.convergence_maps.cosmologies import Universe
-from deepsphere_tf.datasets.convergence_maps.tomography import Simulator, Sources, shear_of
+from deepsphere_tf.datasets.convergence_maps import Simulator, Sources, Universe, shear_of
 
 
 def main(folder: Path, count: int = 300, nside: int = 32) -> None:

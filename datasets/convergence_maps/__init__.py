@@ -8,5 +8,7 @@ from deepsphere_tf.datasets.convergence_maps.simulation import STD as STD
 from deepsphere_tf.datasets.convergence_maps.simulation import simulate as simulate
 from deepsphere_tf.datasets.convergence_maps.survey import Survey as Survey
 from deepsphere_tf.datasets.convergence_maps.tomography import Simulator as Simulator
+from deepsphere_tf.datasets.convergence_maps.tomography import Sources as Sources
+from deepsphere_tf.datasets.convergence_maps.tomography import shear_of as shear_of
 
 __all__ = ["ConvergenceMaps"]

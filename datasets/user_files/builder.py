@@ -15,16 +15,21 @@ import tensorflow_datasets as tfds
 from etils import epath
 
 from deepsphere_tf import jobs
+from deepsphere_tf._sources import (
+    Wishes,
+    escaped,
+    inferred_ordering,
+    list_files,
+    survey_files,
+    with_dates_from_names,
+)
 from deepsphere_tf._support import Skipped, ordered_map, say, track, whole_number
-from deepsphere_tf.datasets.user_files.dating import with_dates_from_names
 from deepsphere_tf.datasets.user_files.examples import Reader
 from deepsphere_tf.datasets.user_files.inputs import input_layout
-from deepsphere_tf.datasets.user_files.listing import list_files
 from deepsphere_tf.datasets.user_files.splitting import Dependence, Division, divide
-from deepsphere_tf.datasets.user_files.survey import survey_files
 from deepsphere_tf.io import maps
 from deepsphere_tf.jobs import DataOptions, EarlierModel, Item, Source
-from deepsphere_tf.samplings import Healpix
+from deepsphere_tf.samplings import Healpix, pack
 from deepsphere_tf.tasks import Builder, array
 
 _WANTED_TRAINING_MESHES, _MAX_VIEWS = 2000, 8
@@ -136,18 +141,26 @@ class UserFiles(Builder):
         known = earlier.channels if earlier else ()
         channels = maps.names(options.inputs) or [channel.name for channel in known]
         with Skipped() as skipped:
-            listing = list_files(
-                self.source, self._set_aside(), self._target_type, options, skipped, channels
-            )
-            listing = dataclasses.replace(listing, earlier_model=earlier)
+            wishes = _wishes(self._target_type, options, channels)
+            files = list_files(self.source, self._set_aside(), wishes, skipped)
+            listing = jobs.Listing(**vars(files), earlier_model=earlier)
             for name in self._target_type.foreign_options() if listing.checks_options else ():
                 jobs.refuse_option(options, name, "it is a setting of another job")
             target, items = self._target_type.from_listing(listing, options, skipped)
 
-        ordering = options.ordering or _evident_ordering(items)
+        ordering = options.ordering or inferred_ordering(files)
         mask = options.mask and str(Source.find(self.source, options.mask) or options.mask)
-        opener = maps.portable_opener(ordering, mask, target.withheld_channels())
-        survey, items = survey_files(items, opener, options.nside)
+        selection = maps.Selection.parse(options.select)
+        reading: dict[str, Any] = {"ordering": ordering, "select": str(selection)}
+        is_stack = files.is_stacked or bool(earlier and earlier.is_stack)
+        withheld = target.withheld_channels()
+        opener = maps.portable_opener(
+            mask=mask, unwanted=withheld, expected=channels, stacked=is_stack, **reading
+        )
+        by_file = collections.defaultdict(list)
+        for item in items:
+            by_file[item.paths].append(item)
+        survey, items = survey_files(list(by_file.values()), opener, options.nside, selection)
         turns_skies = survey.kind == "sky" and bool(mask and options.noise) and not target.per_pixel
         if listing.checks_options and survey.kind != "mesh" and not turns_skies:
             reason = "only meshes, point clouds, and skies with data.mask and data.noise have views"
@@ -170,7 +183,8 @@ class UserFiles(Builder):
         used = {*target.other_inputs(), *target.withheld_channels()}
         if unused := [name for name in survey.unused if name not in used]:
             say(f"{survey.label}: left out {', '.join(unused)}, on another grid than the rest.")
-        usual = input_layout(survey, source, target, opener, ordering)
+        usual = input_layout(survey, source, target, opener)
+        usual = dataclasses.replace(usual, is_stack=is_stack, **reading)
         target, layout = target.with_inputs(usual, source)
 
         beams = jobs.observing.beams(options.smoothing, layout)
@@ -185,8 +199,8 @@ class UserFiles(Builder):
             division.gap,
             division.reach,
             survey.calendar,
-            groups={jobs.escaped(i.name): i.group for i in items if i.group},
-            dates={jobs.escaped(i.name): i.date for i in items if i.date and not i.time},
+            groups={escaped(i.title): i.group for i in items if i.group},
+            dates={escaped(i.title): i.date for i in items if i.date and not i.time},
             memory=division.memory,
         )
         linked = target.linked(division.items + division.left_out, layout, survey.calendar)
@@ -196,7 +210,12 @@ class UserFiles(Builder):
         footprints = _footprints(options, training[0], reader) if turns_skies and training else ()
         reader = dataclasses.replace(reader, views=len(footprints) or views, footprints=footprints)
         preparation = jobs.Preparation(
-            survey.finest_nside, reader.views, mask, self._like, smoothing=beams
+            survey.finest_nside,
+            reader.views,
+            mask,
+            self._like,
+            smoothing=beams,
+            constant_channels=_constant_channels(items, reader),
         )
         return _Plan(source, reader, items, splitting, preparation, deviations)
 
@@ -212,6 +231,27 @@ class UserFiles(Builder):
         options = self.builder_config
         names = [options.mask, options.noise, *self._target_type.named_files(options)]
         return [path for name in names if self.source and (path := Source.find(self.source, name))]
+
+
+def _wishes(target: type[jobs.Target], options: DataOptions, channels: list[str]) -> Wishes:
+    targets = maps.names(options.target)
+    others = [*targets, *maps.names(getattr(options, "forcings", ""))]
+    wanted = [*channels, *others] if channels else []
+    return Wishes(target.per_pixel, target.lies_in_files, targets, channels, wanted)
+
+
+def _constant_channels(items: list[Item], reader: Reader) -> dict[str, str]:
+    """Return the maps of a file of constants, so that `predict` can do without that file."""
+    if not (items and items[0].paths[1:]):
+        return {}
+    with jobs.ExampleFiles(reader.opener, reader.layout) as files:
+        file, first, last = files.open(items[0].paths), *map(files.inputs, (items[0], items[-1]))
+        return {
+            name: pack(first[:, n], "<f4")
+            for n, name in enumerate(reader.layout.names)
+            if isinstance(file, maps.GridMaps) and file.times and file.is_constant(name)
+            if np.array_equal(first[:, n], last[:, n], equal_nan=True)
+        }
 
 
 def _divide(items: list[Item], reader: Reader, source: Source) -> Division:
@@ -241,9 +281,9 @@ def _can_spare_files(items: list[Item], source: Source) -> bool:
 
     They cannot if labels.csv labels single steps, or if a class has fewer files than splits.
     """
-    files = {(item.label, item.paths) for item in items if item.label}
+    files = {(item.label, item.origin) for item in items if item.label}
     counts = collections.Counter(label for label, _ in files).values()
-    return not source.listing.items[0].time and all(count >= len(_SPLITS) for count in counts)
+    return not source.listing.lists_steps and all(count >= len(_SPLITS) for count in counts)
 
 
 def _views(options: DataOptions, items: list[Item]) -> int:
@@ -282,9 +322,3 @@ def _observed_shares(items: list[Item], reader: Reader) -> np.ndarray:
             directions = file.point_directions(item.step)[is_seen]
         shares.append(jobs.observing.observed_shares(sky, directions, nside))
     return np.max(shares, axis=0)
-
-
-def _evident_ordering(items: list[Item]) -> str:
-    """Infer RING or NESTED for .npy maps, which have no header."""
-    arrays = [item.paths[0] for item in items if maps.form_of(item.paths[0]) == "array"]
-    return maps.evident_ordering(arrays[:: 1 + len(arrays) // 8])

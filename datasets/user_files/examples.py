@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs import ExampleFiles, Item, Opener, Symmetry, Target
+from deepsphere_tf.jobs import ExampleFiles, Item, Symmetry, Target
 from deepsphere_tf.tasks import Examples, fingerprint, view_generator
 
 _VALUES_PER_PART = 2**22
@@ -30,7 +30,7 @@ class Reader:
     """Makes examples of items. It is sent to worker processes."""
 
     target: Target
-    opener: Opener
+    opener: maps.Opener
     layout: maps.Layout
     views: int = 1
     """How many examples each training mesh gives. All but the first are rotated at random."""

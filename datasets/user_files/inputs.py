@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 
+from deepsphere_tf._sources import Survey, reconciled
 from deepsphere_tf._support import one_of, say
-from deepsphere_tf.datasets.user_files.agreement import reconciled
-from deepsphere_tf.datasets.user_files.survey import Survey
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs import EarlierModel, Opener, Source, Target
+from deepsphere_tf.jobs import EarlierModel, Source, Target
 from deepsphere_tf.samplings import Healpix, Sampling, checked_spins
 
 
 def input_layout(
-    survey: Survey, source: Source, target: Target, opener: Opener, ordering: str
+    survey: Survey, source: Source, target: Target, opener: maps.Opener
 ) -> maps.Layout:
     """Return the model's input: that of an earlier model, or else one that suits the files."""
     options, earlier = source.options, source.earlier_model
     layout = maps.Layout(
-        survey.kind, _sampling(survey, source).get_config(), (), ordering, survey.frame
+        survey.kind, _sampling(survey, source).get_config(), (), frame=survey.frame
     )
     if earlier and earlier.channels:
         return _as_earlier(layout, earlier, source, target)
@@ -105,9 +104,5 @@ def _usual_inputs(survey: Survey, source: Source, target: Target) -> list[str]:
     of_grid = [name for name, channel in survey.channels.items() if channel.auxiliary]
     if unread := [name for name in of_grid if name not in target.required_channels()]:
         say(f"{survey.label}: left out {', '.join(unread)}, which describe the grid or its steps.")
-    unwanted = {*of_grid, *target.withheld_channels()}
-    if source.earlier_model or not target.depends_on_size:
-        unwanted.add(maps.SIZE)
-    if survey.kind == "mesh" and set(maps.PROJECTED) <= survey.channels.keys():
-        unwanted.update(maps.SHELLS)
-    return [name for name, c in survey.channels.items() if name not in unwanted and not c.classes]
+    usual = survey.usual_inputs(with_size=target.depends_on_size and not source.earlier_model)
+    return [channel.name for channel in usual if channel.name not in target.withheld_channels()]

@@ -21,7 +21,7 @@ EARLIER_SPLITS = {"test": ["train", "validation"], "validation": ["train"]}
 def groups_of(items: list[Item], whole_files: bool) -> np.ndarray:
     """Number the items by their column `group`, or else by their files if these stay whole."""
     return _numbered(
-        item.group or (item.paths if whole_files else n) for n, item in enumerate(items)
+        item.group or (item.origin if whole_files else n) for n, item in enumerate(items)
     )
 
 
@@ -39,7 +39,7 @@ def families_of(
     would make one of most examples, as when all runs of a simulation start from the same map.
     """
     alone = np.arange(len(items))
-    files = _numbered(n if in_series[n] else item.paths for n, item in enumerate(items))
+    files = _numbered(n if in_series[n] else item.origin for n, item in enumerate(items))
     families = _connected(groups, files)
     joined = _connected(families, np.where(in_series | in_series[copies], alone, copies))
     return joined if np.bincount(joined).max() <= len(items) / 2 else families
@@ -99,7 +99,7 @@ def without_crossing_copies(
 
 
 def _title(item: Item) -> str:
-    return f"{item.name} at {item.time}" if item.time else item.name
+    return f"{item.title} at {item.time}" if item.time else item.title
 
 
 def _numbered(keys: Iterable[Hashable]) -> np.ndarray:

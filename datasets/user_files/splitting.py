@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
+from deepsphere_tf._sources import MIN_TIMES, Timeline
 from deepsphere_tf._support import say
 from deepsphere_tf.datasets.user_files import relatives
 from deepsphere_tf.datasets.user_files.relatives import EARLIER_SPLITS, LEFT_OUT
-from deepsphere_tf.datasets.user_files.timeline import MIN_TIMES, Timeline
 from deepsphere_tf.io import maps, tables
 from deepsphere_tf.jobs import DataOptions, Item
 
@@ -249,7 +249,7 @@ class _Holdout:
 
         def rank(family: int) -> tuple[list[int], bytes]:
             first = self.items[members[family][0]]
-            name = first.group or first.digest or first.name
+            name = first.group or first.digest or first.title
             return classes[family], hashlib.sha256(ascii(name).encode()).digest()
 
         held, trained = list[int](), set[int]()

@@ -70,6 +70,11 @@ def _parser() -> argparse.ArgumentParser:
 
     command("list", "show the pretrained models, the training presets and the data sets")
 
+    sub = command("inspect", "say how `train` would read a file or a folder")
+    sub.add_argument("path", type=Path, metavar="PATH")
+    sub.add_argument("--plot", type=Path, metavar="PICTURE", help="draw one example, as in map.png")
+    set_flag(sub, "data.inputs, data.select, data.ordering, data.mask or data.nside")
+
     sub = command("prepare", "build a TFDS data set from raw files")
     datasets = ", ".join(_recipes.dataset_names())
     sub.add_argument("dataset", metavar="DATASET[/CONFIGURATION]", help=datasets)

@@ -37,6 +37,19 @@ def run_demo(arguments: Namespace) -> None:
     demo.run(arguments.output)
 
 
+def run_inspect(arguments: Namespace) -> None:
+    from deepsphere_tf import _sources
+
+    found = _sources.inspect(arguments.path, _recipes.parse_changes(arguments.set))
+    print("\n".join(map(printable, found.lines)))
+    if arguments.plot:
+        from deepsphere_tf import plot
+
+        plot.values(
+            found.sampling, found.example, title=found.title, label=found.unit, path=arguments.plot
+        )
+
+
 def run_prepare(arguments: Namespace) -> None:
     options = {k.removeprefix("data."): v for k, v in _recipes.parse_changes(arguments.set).items()}
     start_tensorflow()

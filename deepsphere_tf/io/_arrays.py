@@ -1,5 +1,6 @@
 """NumPy files, read without trusting their headers."""
 
+import functools
 import io
 import math
 import tokenize
@@ -19,10 +20,7 @@ def read_npy(
     `label` names the file in errors, and `limit` is the largest size in bytes. The array must hold
     numbers, or with `words` also Unicode strings.
     """
-    try:
-        shape, fortran, dtype = _read_header(stream)
-    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
-        raise ValueError(f"{label}: it is not a valid NumPy .npy file ({error}).") from error
+    shape, fortran, dtype = _checked_header(stream, label)
     allowed_kinds = "fiubU" if words else "fiub"
     if dtype.kind not in allowed_kinds:
         raise ValueError(
@@ -46,6 +44,44 @@ def read_npy(
             f"{shape}. Save one array per file."
         )
     return np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+
+
+class NpyFile:
+    """The array in a seekable `.npy` stream of `size` bytes, which can be read row by row."""
+
+    def __init__(self, stream: IO[bytes], size: int, label: str) -> None:
+        stream.seek(0)
+        self.shape, self._is_fortran, self._dtype = _checked_header(stream, label)
+        self._stream, self._start, self._label = stream, stream.tell(), label
+        self.holds_numbers = self._dtype.kind in "fiub"
+        needed = self._start + math.prod(self.shape) * self._dtype.itemsize
+        if self.holds_numbers and size < needed:
+            raise ValueError(f"{label} is truncated: it has {size} of its {needed} bytes.")
+
+    def read(self, row: int | None = None) -> np.ndarray:
+        """Read the whole array, or one entry along its first axis."""
+        if row is None or not self.holds_numbers or self._is_fortran:
+            return self._whole if row is None else self._whole[row]
+        length = math.prod(self.shape[1:]) * self._dtype.itemsize
+        self._stream.seek(self._start + row * length)
+        return np.frombuffer(self._stream.read(length), self._dtype).reshape(self.shape[1:])
+
+    @functools.cached_property
+    def _whole(self) -> np.ndarray:
+        self._stream.seek(0)
+        return read_npy(self._stream, self._label)
+
+
+def npy_shape(stream: IO[bytes], label: str) -> tuple[int, ...]:
+    """Return the shape that the header of a `.npy` stream states."""
+    return _checked_header(stream, label)[0]
+
+
+def _checked_header(stream: IO[bytes], label: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+    try:
+        return _read_header(stream)
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+        raise ValueError(f"{label}: it is not a valid NumPy .npy file ({error}).") from error
 
 
 def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -10,6 +10,7 @@ import contextlib
 import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,13 +19,15 @@ from deepsphere_tf._support import StrPath, one_of, whole_number
 from deepsphere_tf.io import _archives as archives
 from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io import _meshes as meshes
-from deepsphere_tf.io._arrays import read_npy
+from deepsphere_tf.io._arrays import npy_shape, read_npy
 from deepsphere_tf.io._maps._base import Maps
 from deepsphere_tf.io._maps._mesh import MeshMaps
 from deepsphere_tf.io._maps._opening import mask_error, open_maps
-from deepsphere_tf.io._maps._panorama import PICTURE_ENDINGS, PanoramaMaps
+from deepsphere_tf.io._maps._panorama import PICTURE_ENDINGS, Crop, PanoramaMaps
 from deepsphere_tf.io._maps._registry import register, unregister
 from deepsphere_tf.io._maps._sky import SkyMaps
+from deepsphere_tf.io._maps._stacks import holds_skies, is_stack_of_skies, open_sky_arrays
+from deepsphere_tf.io._maps._surfaces import holds_surface_values, open_surface
 from deepsphere_tf.io._maps._table import TableMaps
 from deepsphere_tf.io._meshes._clouds import checked_cloud
 from deepsphere_tf.io._meshes._reading import checked_mesh
@@ -135,8 +138,30 @@ def _open_with_xarray_backend(path: Path) -> Iterator[grids.GridFile]:
 
 
 @register(".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".zarr", detect=grids.is_zarr, raw=True)
-def _open_netcdf(path: Path) -> contextlib.AbstractContextManager[grids.GridFile]:
-    return grids.open_file(path, str(path))
+@contextlib.contextmanager
+def _open_netcdf(path: Path) -> Iterator[grids.GridFile]:
+    with grids.open_file(path, str(path)) as file:
+        yield grids.with_positions_from_beside(file, path)
+
+
+@register(*grids.GRIB_ENDINGS, detect=grids.is_grib, raw=True)
+def _open_grib(path: Path) -> contextlib.AbstractContextManager[grids.GridFile]:
+    return grids.open_grib(path)
+
+
+@register(detect=grids.is_anemoi, raw=True)
+def _open_anemoi(path: Path) -> grids.GridFile:
+    return grids.open_anemoi(path)
+
+
+@register(detect=holds_surface_values, raw=True)
+def _open_surface_values(path: Path) -> Any:
+    return open_surface(path)
+
+
+@register(detect=holds_skies, kind="array", raw=True)
+def _open_sky_arrays(path: Path, ordering: str = "", mask: str = "", stacked: bool = False) -> Any:
+    return open_sky_arrays(path, ordering, mask, stacked)
 
 
 @register(".fits", ".fit", ".fts", ".fz", ".hsp", ".hs", kind="sky", raw=True)
@@ -145,23 +170,41 @@ def _open_sky(path: Path, ordering: str = "", mask: str = "") -> Maps:
 
 
 @register(".npy", kind="array", raw=True)
-def _open_array(path: Path, ordering: str = "", mask: str = "", labels: bool = False) -> Maps:
-    """Open an array as a sky, a point cloud or a panorama, going by its shape."""
+def _open_array(
+    path: Path,
+    ordering: str = "",
+    mask: str = "",
+    labels: bool = False,
+    stacked: bool = False,
+    crop: Crop | None = None,
+) -> Any:
+    """Open an array as a sky, a stack of skies, a point cloud or a panorama, going by its shape."""
     with archives.single(path).open() as stream:
-        array = read_npy(stream, str(path))
-    has_sky_size = array.ndim < 3 and any(map(is_whole_sky, array.shape))
+        shape = npy_shape(stream, str(path))
     # 48 by 96 is a panorama, though 48 pixels are also a sky.
-    is_wide = array.ndim == 2 and 1 < array.shape[1] / max(1, len(array)) <= 3
-    if array.ndim < 2 or (has_sky_size and not is_wide):
+    is_wide = len(shape) > 1 and 1 < shape[1] / max(1, shape[0]) <= 3
+    if is_stack_of_skies(shape):
+        is_picture = is_wide and (shape[1] == 2 * shape[0] or not ordering)
+        if stacked or not is_picture:
+            return open_sky_arrays(path, ordering, mask, stacked)
+    elif stacked and len(shape) == 2 and is_whole_sky(shape[1]):
+        return open_sky_arrays(path, ordering, mask, stacked)
+    if len(shape) < 2 or (len(shape) == 2 and any(map(is_whole_sky, shape)) and not is_wide):
         return _open_sky(path, ordering, mask)
     if mask:
         raise mask_error(path, mask)
-    if array.shape[1:] in [(3,), (6,)]:
+    if shape[1:] in [(3,), (6,)]:
         return _open_mesh(path)
-    return PanoramaMaps(path, array, labels)
+    with archives.single(path).open() as stream:
+        return PanoramaMaps(path, read_npy(stream, str(path)), labels, crop)
 
 
-@register(*meshes.MESH_SUFFIXES, *meshes.TEXT_SUFFIXES, kind="mesh", raw=True)
+@register(
+    *(*meshes.MESH_SUFFIXES, *meshes.TEXT_SUFFIXES, *meshes.SCAN_SUFFIXES),
+    kind="mesh",
+    detect=meshes.is_surface,
+    raw=True,
+)
 def _open_mesh(path: Path) -> Maps:
     return MeshMaps(meshes.read_shape(path))
 
@@ -178,5 +221,5 @@ def _cached_table(path: Path, *version: int) -> TableMaps:
 
 
 @register(*PICTURE_ENDINGS, kind="panorama", raw=True)
-def _open_picture(path: Path, labels: bool = False) -> Maps:
-    return PanoramaMaps(path, None, labels)
+def _open_picture(path: Path, labels: bool = False, crop: Crop | None = None) -> Maps:
+    return PanoramaMaps(path, None, labels, crop)

@@ -8,9 +8,7 @@ from deepsphere_tf.jobs._backbones import Backbone as Backbone
 from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.jobs._backbones import model_input as model_input
 from deepsphere_tf.jobs._files import ExampleFiles
-from deepsphere_tf.jobs._files import Opener as Opener
 from deepsphere_tf.jobs._items import Item, Listing, Source
-from deepsphere_tf.jobs._items import escaped as escaped
 from deepsphere_tf.jobs._items import write_items as write_items
 from deepsphere_tf.jobs._job import Job
 from deepsphere_tf.jobs._options import DataOptions

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._scoring import JobData
 from deepsphere_tf.jobs._spec import DataSpec
 from deepsphere_tf.samplings import Healpix
@@ -80,7 +79,7 @@ def data_in_words(data: JobData) -> list[str]:
         lines.insert(1, "The targets stay correlated for longer, so scores may be too optimistic.")
     for channel in layout.channels:
         remark = spec.target.remark_on(channel, data)
-        lines.append(f"  {channel_in_words(channel)}{remark and ', ' + remark}")
+        lines.append(f"  {channel.in_words()}{remark and ', ' + remark}")
     lines += [f"  {name}: constant" for name in spec.target.other_inputs()]
     if noise := spec.preparation.noise:
         lines.append(f"The maps get noise of {_amounts(noise)} in each of those pixels.")
@@ -92,13 +91,6 @@ def data_in_words(data: JobData) -> list[str]:
 def _amounts(by_channel: tuple[float, ...]) -> str:
     texts = [f"{value:.3g}" for value in by_channel]
     return ", ".join(texts if len({*texts}) > 1 else texts[:1])
-
-
-def channel_in_words(channel: maps.Channel) -> str:
-    """Return a channel's name, level, unit and spin."""
-    level = f" at {channel.vertical}" if channel.vertical else ""
-    unit = f"in {channel.unit}" if channel.unit else "no unit"
-    return f"{channel.name}{level}: {unit}, spin {channel.spin}"
 
 
 def _max_levels(spec: DataSpec) -> int:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +15,7 @@ from deepsphere_tf.jobs._items import Item
 from deepsphere_tf.jobs._symmetries import Symmetry
 from deepsphere_tf.samplings import Healpix
 
-Opener = Callable[..., AbstractContextManager[maps.Maps]]
+Opener = maps.Opener
 
 _MAX_OPEN_FILES = 48
 _MAX_KEPT_MAPS = 64
@@ -51,18 +49,24 @@ class ExampleFiles(contextlib.AbstractContextManager["ExampleFiles"]):
         )
 
     def open(
-        self, paths: tuple[Path, ...], labels: bool = False, wanted: tuple[str, ...] = ()
+        self,
+        paths: tuple[Path, ...],
+        labels: bool = False,
+        wanted: tuple[str, ...] = (),
+        like: maps.Maps | None = None,
     ) -> maps.Maps:
         """Return an open file. With `labels`, a picture holds class numbers and not colours.
 
         Of a file with several grids, that of the inputs is read, or that of the `wanted` channels.
+        A picture that states no crop has that of the panorama `like`.
         """
-        key = paths, labels, wanted
+        crop = getattr(like, "crop", None)
+        key = paths, labels, wanted, crop
         if key not in self._open:
             if len(self._open) >= _MAX_OPEN_FILES:
                 self._open.pop(next(iter(self._open)))[1].close()
             stack = contextlib.ExitStack()
-            opened = self._opener(paths, labels=labels, wanted=wanted)
+            opened = self._opener(paths, labels=labels, wanted=wanted, crop=crop)
             self._open[key] = stack.enter_context(opened), stack
         self._open[key] = self._open.pop(key)  # The latest to be used is the last to be closed.
         return self._open[key][0]

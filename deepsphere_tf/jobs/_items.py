@@ -10,58 +10,13 @@ from pathlib import Path
 
 import msgspec
 
-from deepsphere_tf.io import maps, text
+from deepsphere_tf._sources import Files, escaped
+from deepsphere_tf._sources import Item as Item
+from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._options import DataOptions
 from deepsphere_tf.jobs._spec import EarlierModel
 
 _ITEMS = "items.msgpack"
-
-
-@dataclasses.dataclass(frozen=True)
-class Item:
-    """One example before it is read: at first a file, and after the survey one step of a file.
-
-    Examples:
-        >>> from pathlib import Path
-        >>> item = ds.jobs.Item((Path("maps/era5.nc"),), "era5.nc", time="2026-01-01T06:00:00")
-        >>> item.id
-        'era5.nc:2026-01-01T06:00:00'
-    """
-
-    paths: tuple[Path, ...]
-    """Its file, or several that hold different variables."""
-    name: str
-    """The first file's path within the source."""
-    split: str | None = None
-    group: str | None = None
-    time: str | None = None
-    """The time of its step, as in 2026-02-01T06:00:00."""
-    date: str | None = None
-    """The time by which it is split: `time`, or else one that its header or its name gives."""
-    step: int = 0
-    digest: str = ""
-    """The digest of a file with one map. It gives the files a random order that renaming keeps."""
-    label: str | None = None
-    """Its class, whose number is then the first of `numbers`. Each is spread over all splits."""
-    numbers: tuple[float, ...] = ()
-    """Numbers that its target is made from."""
-    target_file: Path | None = None
-    """The file with its target, if that is not its own."""
-    earlier: tuple[Item, ...] = ()
-    """The steps before it that the model also sees, the latest first."""
-    later: tuple[Item, ...] = ()
-    """The steps after it that hold its target, the latest first."""
-    further: tuple[tuple[Item, ...], ...] = ()
-    """The same for each further lead that the model trains through."""
-    target_files: tuple[Path, ...] = ()
-    """The files with its target fields, if those are not its own."""
-    target_step: int = 0
-    """Its step in those files."""
-
-    @property
-    def id(self) -> str:
-        """The `id` of the examples that are made of it."""
-        return escaped(f"{self.name}:{self.time or self.step}")
 
 
 ABSENT = Item((), "")
@@ -69,8 +24,14 @@ ABSENT = Item((), "")
 
 
 @dataclasses.dataclass(frozen=True)
-class Listing:
+class Listing(Files):
     """The files of a source, before any is opened. `Target.from_listing` gets it.
+
+    Attributes:
+        source: The folder or the file.
+        items: One for each file, or for each row of labels.csv.
+        table: That table, if there is one.
+        columns: Its columns other than file, split, group and time.
 
     Examples:
         >>> from pathlib import Path
@@ -80,14 +41,6 @@ class Listing:
         (True, ['cold/1.fits'])
     """
 
-    source: Path
-    items: list[Item]
-    table: text.Table | None = None
-    """The source's labels.csv, with a row for each item, if it has one."""
-    columns: tuple[str, ...] = ()
-    """The table's columns other than file, split, group and time."""
-    other_tables: tuple[Path, ...] = ()
-    """Tables that are no examples, and so may hold targets."""
     earlier_model: EarlierModel | None = None
 
     @property
@@ -135,11 +88,6 @@ class Source:
         # A bare word may be a variable, whatever lies around the source.
         places += [source.parent / name, Path(name)] if {*name} & {*"./"} else []
         return next((place.resolve() for place in places if place.exists()), None)
-
-
-def escaped(name: str) -> str:
-    """Return a name as it stands in an example's `id`, which is ASCII."""
-    return ascii(name)[1:-1]
 
 
 def write_items(folder: Path, items: Iterable[Item]) -> None:

@@ -86,7 +86,7 @@ class Job(Task):
         *("batch_size", "epochs", "learning_rate"),
         *("filters", "directions", "positions", "symmetries"),
     )
-    predict_options: ClassVar[Collection[str]] = ("variables", "ordering", "mask")
+    predict_options: ClassVar[Collection[str]] = ("variables", "ordering", "mask", "select")
     scoring_options: ClassVar[Collection[str] | None] = ()
     earlier_data_options: ClassVar[Mapping[str, Any]] = {"gap": 0}
 
@@ -283,6 +283,8 @@ class Job(Task):
         }
         if spec.preparation.smoothing:
             description["smoothing"] = spec.preparation.smoothing
+        if spec.preparation.constant_channels:
+            description["constant_channels"] = spec.preparation.constant_channels
         return as_json(description | spec.target.describe(self.data(data)))
 
     def data_summary(self, data: Builder) -> list[str]:
@@ -298,7 +300,7 @@ class Job(Task):
         for wanted, actual in zip(ours.channels, theirs.channels, strict=True):
             # Version 0.1.0 did not store the unit of a level.
             actual = dataclasses.replace(actual, level_unit=wanted.level_unit and actual.level_unit)
-            texts = _choices.channel_in_words(wanted), _choices.channel_in_words(actual)
+            texts = wanted.in_words(), actual.in_words()
             if texts[0] != texts[1]:
                 return f"The model reads {texts[0]}, but the data has {texts[1]}."
         return ""

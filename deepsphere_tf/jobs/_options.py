@@ -1,7 +1,7 @@
 """The settings that all jobs share: those of the data, `data.*`, and those of the network."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import tensorflow_datasets as tfds
 
@@ -35,6 +35,7 @@ class DataOptions(tfds.core.BuilderConfig):
     ignore: str | int | bool | list[str | int | bool] = ""
     noise: float | list[float] | str = 0.0
     smoothing: float | list[float] = 0.0
+    select: str | dict[str, Any] = ""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,14 +18,14 @@ from deepsphere_tf.io import grids, maps
 from deepsphere_tf.jobs._spec import Channel, Layout
 from deepsphere_tf.jobs._target import Target
 from deepsphere_tf.layers import input_sampling
-from deepsphere_tf.samplings import Healpix
+from deepsphere_tf.samplings import Healpix, unpack
 from deepsphere_tf.tasks import Request, Rows, collect_rows
 
 _FORMS_OF_KIND = {"sky": ("sky", "array"), "panorama": ("panorama", "array")}
 _MAX_SHARE_BEYOND = 0.25
 
-Series = Mapping[str, Callable[[], np.ndarray]]
-"""For each time, a function that reads its map."""
+Series = Mapping[tuple[str, str], Callable[[], np.ndarray]]
+"""A function that reads each map, by its member and its time. One series has the member ""."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,6 +145,7 @@ class Predictor:
         self.target = target
         self.layout = maps.Layout.from_config(request.metadata["layout"])
         self.options = request.options
+        self.request = request
         self._paths = self._read_together(request.inputs)
         self._stems = collections.Counter(map(maps.stem, self._paths))
         protected = [*request.protected, *request.inputs]
@@ -187,19 +188,33 @@ class Predictor:
         for path in self._paths if len(self._paths) > 1 else ():
             # A file that fails here fails again when it is predicted for, and is named then.
             with contextlib.suppress(OSError, ValueError), self.input_file(path) as file:
-                for step, time in enumerate(file.maps.times or ()):
-                    steps[path.parent].append((time, functools.partial(read, path, step)))
+                for step, moment in enumerate(file.maps.moments()):
+                    steps[path.parent].append((moment, functools.partial(read, path, step)))
         return {f: dict(pairs) for f, pairs in steps.items() if len(dict(pairs)) == len(pairs)}
 
     def _read_together(self, inputs: list[Path]) -> dict[Path, tuple[Path, ...]]:
-        together: dict[Path, tuple[Path, ...]] = {path: (path,) for path in inputs}
         skies = (path for path in inputs if path.is_file() and is_of_kind("sky", path))
-        for paths in *maps.together(inputs), *(sky.paths for sky in maps.binned_skies(skies)):
-            if paths[1:] and sum(map(self._is_enough_alone, paths)) < 2:
+        with Skipped() as skipped:
+            try:
+                groups = maps.together(inputs, skipped, self.layout.names)
+            except ValueError:  # Files that are not one series may still suit the model one by one.
+                if not any(map(self._is_enough_alone, inputs)):
+                    raise
+                groups = [(path,) for path in inputs]
+            # A user who names such a file expects its result, or to be told why it has none.
+            alone = {Path(label) for labels in skipped.by_reason.values() for label in labels}
+            if any(map(self._is_enough_alone, alone)):
+                skipped.by_reason.clear()
+                alone.clear()
+        together: dict[Path, tuple[Path, ...]] = {
+            path: (path,) for path in inputs if path not in alone
+        }
+        for paths in *groups, *(sky.paths for sky in maps.binned_skies(skies)):
+            is_globe = paths[1:] and maps.globes(paths)[0][1:]
+            if is_globe or (paths[1:] and sum(map(self._is_enough_alone, paths)) < 2):
                 say(f"Reading as one: {', '.join(map(str, paths))}.")
-                together = {
-                    first: rest for first, rest in together.items() if first not in paths[1:]
-                }
+                for other in paths[1:]:
+                    together.pop(other, None)
                 together[paths[0]] = paths
         return together
 
@@ -221,13 +236,23 @@ class Predictor:
         if ordering:
             one_of("--ordering", ordering, ["ring", "nested"])
         mask, withheld = str(options.get("mask", "")), self.target.withheld_channels()
-        with maps.open_maps(paths, ordering, mask, unwanted=withheld) as file:
+        selection = maps.Selection.parse(options.get("select", layout.select))
+        if selection.times:
+            raise ValueError("--select does not take times. For a forecast, give --start.")
+        reading = {"ordering": ordering, "mask": mask, "select": str(selection)}
+        with maps.opener_for(layout, unwanted=withheld, **reading)(paths) as file:
+            for name, _ in selection.along if "select" in options else ():
+                one_of(f"a dimension of {path}", name, getattr(file, "dimensions", ()))
+            constants = self.request.metadata.get("constant_channels", {})
+            for channel in layout.channels:
+                if channel.name in constants and channel.name not in file.channels:
+                    file.assume(channel, layout.sampling, unpack(constants[channel.name], "<f4"))
             if (file.kind == "mesh") != (layout.kind == "mesh"):
                 raise ValueError(f"{path}: expected a {layout.kind} file. Received a {file.kind}.")
             if "ordering" in options and file.kind != "sky":
                 raise ValueError(f"{path}: --ordering would not be used, as it is no HEALPix map.")
             if maps.form_of(path) == "array" and file.kind == "sky" and "ordering" not in options:
-                _check_ordering(path, ordering)
+                _check_ordering(path, ordering, layout.is_stack)
             yield file, file.matched(layout, self.variable_names(file))
 
 
@@ -264,8 +289,8 @@ def is_of_kind(kind: str, file: Path) -> bool:
     return maps.form_of(file) in forms and file.name.lower() != "labels.csv"
 
 
-def _check_ordering(path: Path, in_training: str) -> None:
-    if (evident := maps.evident_ordering([path])) not in ("", in_training):
+def _check_ordering(path: Path, in_training: str, stacked: bool) -> None:
+    if (evident := maps.evident_ordering([path], stacked)) not in ("", in_training):
         raise ValueError(
             f"{path}: it looks {evident.upper()}, and the training maps were "
             f"{in_training.upper()}. Say which it is with --ordering."

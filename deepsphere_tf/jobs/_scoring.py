@@ -134,7 +134,7 @@ class JobData:
     def files(self) -> ExampleFiles:
         """Return a reader of the user's own files, to be used in a `with` block."""
         layout, withheld = self.spec.inputs, self.spec.target.withheld_channels()
-        opener = maps.portable_opener(layout.ordering, self.spec.preparation.mask, withheld)
+        opener = maps.opener_for(layout, mask=self.spec.preparation.mask, unwanted=withheld)
         return ExampleFiles(opener, layout)
 
 

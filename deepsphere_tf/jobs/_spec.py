@@ -50,6 +50,7 @@ class EarlierModel(msgspec.Struct, frozen=True):
     parameters: tuple[str, ...] = ()
     lead: str = ""
     averaged_from: dict[str, Any] = {}
+    is_stack: bool = False
     fields: dict[str, Any] = {}
     """The config of the layout of its outputs, if those are other fields than its inputs."""
 
@@ -97,6 +98,8 @@ class Preparation(msgspec.Struct, frozen=True):
     """The root mean square of the noise that each channel gets whenever it is read, if any."""
     smoothing: tuple[float, ...] = ()
     """The width of each channel's beam in degrees, if the model is to smooth its inputs."""
+    constant_channels: dict[str, str] = {}
+    """The map of each channel that came from a file of constants, packed as text."""
 
 
 class DataSpec(msgspec.Struct, frozen=True):

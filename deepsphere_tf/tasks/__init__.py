@@ -1,6 +1,6 @@
 """Training, scoring and applying models: the zoo's, and those of your own tasks and data sets."""
 
-from deepsphere_tf.tasks._builder import SPLITS as SPLITS
+from deepsphere_tf._sources import SPLITS as SPLITS
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._builder import Examples as Examples
 from deepsphere_tf.tasks._builder import array as array

@@ -19,6 +19,7 @@ import tensorflow as tf
 import tensorflow_datasets as tfds
 from google.protobuf import json_format
 
+from deepsphere_tf._sources import in_memory
 from deepsphere_tf._support import (
     StrPath,
     field_value,
@@ -35,13 +36,6 @@ from deepsphere_tf.tasks import _provenance
 
 T = TypeVar("T")
 Examples = list[tuple[str, dict[str, Any]]]
-
-SPLITS = {
-    **dict.fromkeys(["train", "training"], "train"),
-    **dict.fromkeys(["val", "valid", "validation"], "validation"),
-    **dict.fromkeys(["test", "testing"], "test"),
-}
-"""Our name for each split, by the names that folders and lists give it."""
 
 
 class _LocalInfo(tfds.core.DatasetInfo):
@@ -93,7 +87,7 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
     def __init__(
         self,
         *,
-        source: StrPath | None = None,
+        source: Any = None,
         beam: bool = False,
         config: Any = None,
         data_dir: StrPath | None = None,
@@ -101,6 +95,7 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         file_format: Any = None,
         **options: Any,
     ) -> None:
+        source = as_path(source, data_dir)
         if source is not None and not Path(source).exists():
             raise FileNotFoundError(
                 f"{source}: no such file or folder. If it has moved, name it with --source."
@@ -293,6 +288,14 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         return {
             name: value for name, value in sorted(options.items()) if value != getattr(base, name)
         }
+
+
+def as_path(source: Any, data_dir: StrPath | None) -> StrPath | None:
+    """Return a source's path. Data in memory is first stored beside the prepared data sets."""
+    if not in_memory.is_data(source):
+        return source
+    root = data_dir or tfds.core.utils.file_utils.get_default_data_dir()
+    return in_memory.stored(source, Path(root).expanduser() / "sources")
 
 
 def array(shape: tuple[int | None, ...], dtype: type = np.float32) -> tfds.features.Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 from deepsphere_tf import _recipes, _runs
 from deepsphere_tf._support import StrPath
 from deepsphere_tf.tasks import _claiming, _unused
-from deepsphere_tf.tasks._builder import Builder
+from deepsphere_tf.tasks._builder import Builder, as_path
 from deepsphere_tf.tasks._fair_scoring import Memory, identities, without_seen
 from deepsphere_tf.tasks._finding import builder_for, prepared, task_of, with_data
 from deepsphere_tf.tasks._remembering import examples_of
@@ -20,7 +20,7 @@ def evaluate(
     data: Builder | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
-    source: StrPath | None = None,
+    source: Any = None,
     data_dir: StrPath | None = None,
     split: str = "test",
     rebuild: bool = False,
@@ -39,7 +39,7 @@ def evaluate(
         >>> list(report), report["model"]["mAP"] > 0.9
         (['model', 'linear'], True)
     """
-    folder = _runs.find(model)
+    folder, source = _runs.find(model), as_path(source, data_dir)
     stored = _runs.recipe(folder)
     task = task_of(with_data(_recipes.changed(stored, settings or {}), data))
     _unused.refuse_unused_in_scoring(task, stored)
@@ -50,6 +50,8 @@ def evaluate(
             f"{difference} If that data is out of date, add --rebuild. Otherwise train a model on "
             "it, or use `predict`."
         )
+    if split == "test" and split not in data.info.splits and "layout" in data.metadata:
+        raise ValueError("These files are too few for a test split. To score all, set data.test=1.")
     memory = Memory(folder, seen, _claiming.is_own_data(folder, data))
     with without_seen(task, data, split, memory, may_widen=task.recipe.data == stored.data):
         scores = task.evaluate(_runs.load_model(folder / _runs.MODEL), data, split)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import sys
+import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from deepsphere_tf import _runs
+from deepsphere_tf._sources import in_memory
 from deepsphere_tf._support import StrPath, one_of, say, write_text
 from deepsphere_tf.tasks._finding import task_of
 from deepsphere_tf.tasks._profile import Profile
@@ -23,26 +26,29 @@ _PICTURES = [".png", ".pdf", ".svg", ".jpg"]
 
 def predict(
     model: StrPath,
-    inputs: StrPath | Iterable[StrPath],
+    inputs: Any,
     *,
     output: StrPath | None = None,
     plot: StrPath | None = None,
+    as_dataset: bool | None = None,
     **options: Any,
-) -> pd.DataFrame:
-    """Apply a pretrained model or a run to files.
+) -> Any:
+    """Apply a pretrained model or a run to files, or to data in memory.
 
     Args:
         model: A name from `ds.models.names()`, or the folder of a run.
-        inputs: The files.
+        inputs: The files, or an `xarray.Dataset`, or arrays as `train` takes them, or one map.
         output: A file for the predictions: CSV, or what the model's card names.
         plot: A file for a picture.
+        as_dataset: Whether to return the predictions as an `xarray.Dataset`, and write no file. By
+            default that is done for data in memory, if the model gives maps and `output` is unset.
         **options: The task's own flags, such as `start="2020-03-01"`.
 
     Returns:
-        The rows. The column `warnings` has a list of sentences, which is empty for an input like
-            the training data. A file that cannot be read is named on standard error and has no
-            row, and `attrs["failed"]` says why. `attrs["warnings"]` has the warnings about whole
-            files, which includes those that give no row.
+        The data set, or else a `pandas.DataFrame` of rows. Its column `warnings` has a list of
+            sentences, which is empty for an input like the training data. A file that cannot be
+            read is named on standard error and has no row, and `attrs["failed"]` says why.
+            `attrs["warnings"]` has the warnings about whole files, also those that give no row.
 
     Raises:
         ValueError: If no file could be read.
@@ -55,6 +61,40 @@ def predict(
         >>> list(rows.columns), len(rows)
         (['input', 'label', 'probability', 'warnings'], 1)
     """
+    if not (as_dataset or in_memory.is_data(inputs)):
+        return _rows(model, inputs, output, plot, options)
+    folder = _runs.find(model)
+    gives_maps = task_of(_runs.recipe(folder)).writes_output
+    if as_dataset and output:
+        raise ValueError("With as_dataset=True no file is written. Leave out `output`.")
+    with tempfile.TemporaryDirectory() as scratch:
+        if in_memory.is_data(inputs):
+            channels = _runs.metadata(folder).get("layout", {}).get("channels", ())
+            inputs = in_memory.write(
+                inputs, Path(scratch), in_memory.is_batch(inputs, len(channels))
+            )
+        if output or not gives_maps:
+            rows = _rows(model, inputs, output, plot, options)
+            return rows.rename_axis("row").to_xarray() if as_dataset else rows
+        if as_dataset is False:
+            raise ValueError("This model gives maps. Name a file for them with `output`.")
+        first = inputs if isinstance(inputs, str | os.PathLike) else (inputs := list(inputs))[0]
+        result = Path(scratch, "results", f"result{in_memory.result_ending(Path(first))}")
+        result.parent.mkdir()
+        rows = _rows(model, inputs, result, plot, options)
+        if failed := rows.attrs["failed"]:
+            raise ValueError(" ".join(failed.values()))
+        written = [*map(Path, rows["output"])] if "output" in rows else [*result.parent.iterdir()]
+        return in_memory.as_dataset(written, [*itertools.chain(*rows.attrs["warnings"].values())])
+
+
+def _rows(
+    model: StrPath,
+    inputs: StrPath | Iterable[StrPath],
+    output: StrPath | None,
+    plot: StrPath | None,
+    options: dict[str, Any],
+) -> pd.DataFrame:
     task, request, rows = _predictions(model, inputs, output, plot, options)
     if request.failed and rows.empty:
         raise ValueError(" ".join(request.failed.values()))

@@ -21,7 +21,7 @@ from deepsphere_tf._support import (
     write_text,
 )
 from deepsphere_tf.tasks import _claiming, _unused
-from deepsphere_tf.tasks._builder import Builder
+from deepsphere_tf.tasks._builder import Builder, as_path
 from deepsphere_tf.tasks._fair_scoring import Memory, identities, without_seen
 from deepsphere_tf.tasks._finding import builder_for, first_recipe, prepared, task_of, with_data
 from deepsphere_tf.tasks._model_card import MODEL_CARD, model_card, setting_text
@@ -40,7 +40,7 @@ def train(
     settings: Mapping[str, Any] | None = None,
     preset: str | None = None,
     output: StrPath | None = None,
-    source: StrPath | None = None,
+    source: Any = None,
     data_dir: StrPath | None = None,
     split: str = "test",
     jit_compile: bool | None = None,
@@ -56,7 +56,9 @@ def train(
         settings: What `--set` takes, such as `{"epochs": 3, "data.nside": 64}`.
         preset: By default the task's first.
         output: The run's folder. By default `runs/NAME`.
-        source: The raw files, if the data is not yet prepared.
+        source: The raw files, if the data is not yet prepared. A job also takes an
+            `xarray.Dataset`, HEALPix maps `(examples, pixels, channels)`, a dictionary of such
+            arrays by name, or a pair `(maps, labels)` with a label or a row for each example.
         data_dir: For prepared data. By default TFDS's folder.
         split: The split to score at the end. Use `"validation"` while you tune.
         jit_compile: Whether to compile with XLA. By default Keras chooses.
@@ -78,7 +80,7 @@ def train(
         >>> run.as_posix(), ds.models.metadata(run)["classes"]
         ('runs/classify', ['cold', 'warm'])
     """
-    settings = dict(settings or {})
+    settings, source = dict(settings or {}), as_path(source, data_dir)
     if backbone is not None:
         settings["backbone"] = name_of(backbone)
     recipe, preset_settings = first_recipe(task, preset)

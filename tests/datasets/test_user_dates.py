@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from deepsphere_tf.datasets.user_files import dating
+from deepsphere_tf._sources import _dating as dating
 from deepsphere_tf.io import archives, text
 from deepsphere_tf.jobs import Item
 

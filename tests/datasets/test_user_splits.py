@@ -10,7 +10,7 @@ import xarray
 from PIL import Image
 
 import deepsphere_tf as ds
-from deepsphere_tf.datasets.user_files.dating import dates_in_texts
+from deepsphere_tf._sources._dating import dates_in_texts
 from deepsphere_tf.io import maps
 
 SKY = ds.Healpix(2)

@@ -13,6 +13,8 @@ from helpers import noise, python
 
 import deepsphere_tf as ds
 from deepsphere_tf.jobs._translation import _filter, _holes, _kriging, _patterns, _ridge
+from deepsphere_tf.jobs._translation._fitting import Fit
+from deepsphere_tf.jobs._translation._problem import Problem
 
 GRID = ds.LatLon(np.r_[84:-85:-12], np.r_[-180:180:15])
 SMALL = {"epochs": 1, "filters": [4], "directions": "none"}
@@ -148,6 +150,31 @@ def test_what_cannot_be_learned_is_refused(options, message):
     sst[12:].to_netcdf("later.nc")
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         prepared("sea.nc", **options)
+
+
+def linear_model(source, **options):
+    data = prepared(source, **options)
+    return Fit(Problem(data, data.spec.target.layout)).parts.of_clock().predict_on_batch
+
+
+def test_plain_means_in_another_unit_are_kept_and_a_constant_input_may_differ():
+    fine = series(24)[:, :14]
+    fine.to_netcdf("fine.nc")
+    coarse = fine.coarsen(lat=2, lon=2).mean() - 273.15
+    height = coarse[0].drop_vars("time").copy(data=1000 * noise(7, 12))
+    xarray.Dataset({"l3": coarse.assign_attrs(units="degC"), "height": height}).to_netcdf("in.nc")
+    model, clock = (
+        linear_model("in.nc", target="./fine.nc"),
+        np.zeros((1, 1, len(ds.layers.series.TERMS)), "f4"),
+    )
+    inputs = np.stack([coarse[-1], height], axis=2).reshape(1, -1, 2).astype("f4")
+
+    found = model([inputs, clock])[0, :, 0, 0]
+
+    means = fine[0].copy(data=found.reshape(14, 24)).coarsen(lat=2, lon=2).mean()
+    np.testing.assert_allclose(means, coarse[-1] + 273.15, atol=1e-3)
+    inputs[..., 1] += 10 * noise(84, seed=1)
+    np.testing.assert_allclose(model([inputs, clock])[0, :, 0, 0], found, atol=1e-3)
 
 
 @pytest.mark.slow

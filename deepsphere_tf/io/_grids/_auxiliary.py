@@ -14,7 +14,7 @@ _STANDARD_NAMES = (
     r"|magnitude_of_derivative_of_position_wrt_\w+"
 )
 _NAMES = (
-    r"\w+_(bnds|bounds|vertices|corners?)|(bounds|vertices)_\w+|(lat|lon)_[bv]"
+    r"\w+_(bnds|bounds|vertices|corners?)|(bounds|vertices)_\w+|(lat|lon)_[bv]|grid_corner_(lat|lon)"
     r"|(grid_?)?cell_?(area|volume|thickness)s?|area_?cell\w*|grid_?area|(vol|thk)cello"
     r"|[tu]area|area_[tuv]|(area|cell|grid|lat|latitude|gauss|gaussian)_?(weights?|wgts?)"
     r"|(cos|sin)_?(lat|latitude|lon|longitude|alpha|rot)|anglet|mapfac_\w+"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from deepsphere_tf.io._grids._grid import Grid
+from deepsphere_tf.io._grids._healpix import healpix_grid
 from deepsphere_tf.io._grids._values import attrs_and_encoding, decoded
 
 if TYPE_CHECKING:
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
 
 _ROLES = ("latitude", "longitude", "grid_latitude", "grid_longitude")
 _NAMES = {
-    "latitude": r"(nav_|grid_|[xctu])?lat(itude)?(s|cell|_rho)?",
-    "longitude": r"(nav_|grid_|[xctu])?lon(g|gitude)?(s|cell|_rho)?",
+    "latitude": r"(nav_|grid_(center_)?|[xctu])?lat(itude)?(s|cell|_rho)?",
+    "longitude": r"(nav_|grid_(center_)?|[xctu])?lon(g|gitude)?(s|cell|_rho)?",
 }
 # Without units, these names count only for a pair of tables with each point's position.
 _TABLE_NAMES = {
@@ -32,7 +33,9 @@ _TIMES = ("time", "times", "xtime", "valid_time", "forecast_reference_time", "fo
 
 
 def find_grid(field: xarray.DataArray) -> Grid:
-    """Return the rectilinear, rotated, curvilinear or unstructured grid that a field lies on."""
+    """Return the grid of a field: HEALPix, rectilinear, rotated, curvilinear or unstructured."""
+    if cells := healpix_grid(field):
+        return cells
     if tables := _true_positions(field):
         return _build_grid(field, *tables, None)
     roles = {str(n): role(str(n), c) for n, c in field.coords.items() if c.ndim}
@@ -54,6 +57,13 @@ def find_grid(field: xarray.DataArray) -> Grid:
         rlat, rlon = lat, lon
     if rlat is not None and rlon is not None:
         return _build_grid(field, rlat, rlon, _rotated_pole(field, mapping or {}))
+    if (named := attrs_and_encoding(field).get("grid_mapping")) and named not in field.coords:
+        raise ValueError(
+            f"Expected {_display_name(field)} to have latitudes and longitudes, or its grid "
+            f"mapping {named}, among its coordinates. Attach a HEALPix mapping with "
+            f"dataset.squeeze().set_coords('{named}'). The x and y of a map projection do not "
+            "suffice."
+        )
     raise ValueError(
         f"Expected {_display_name(field)} to have coordinates named lat or latitude and lon or "
         f"longitude, or with such a standard_name. Received the dimensions {field.dims} and the "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from deepsphere_tf._support import optional_module
 from deepsphere_tf.io._grids._stored import StoredVariable
@@ -15,10 +15,6 @@ if TYPE_CHECKING:
 
 # These must not be chosen by guessing: netCDF, HDF5 and Zarr have to pass our checks.
 _XARRAYS_OWN_ENGINES = ("netcdf4", "h5netcdf", "scipy", "zarr", "pydap", "store")
-_ENGINE_OPTIONS: dict[str, dict[str, Any]] = {
-    "zarr": {"consolidated": False},
-    "cfgrib": {"indexpath": ""},  # Otherwise it writes an index into the user's folder.
-}
 
 
 def find_engine(path: Path) -> str | None:
@@ -40,9 +36,10 @@ def open_dataset(path: Path, engine: str) -> xarray.Dataset:
     """Open a file lazily, and leave its values as they are stored."""
     if engine == "zarr":
         optional_module("zarr", "climate")
+    options = {"consolidated": False} if engine == "zarr" else {}
     with warnings.catch_warnings(action="ignore"):
         dataset = optional_module("xarray", "climate").open_dataset(
-            path, engine=engine, decode_cf=False, cache=False, **_ENGINE_OPTIONS.get(engine, {})
+            path, engine=engine, decode_cf=False, cache=False, **options
         )
     # Zarr lists its variables in another order each time, and the channels would follow it.
     return dataset[sorted(dataset.variables)] if engine == "zarr" else dataset

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from deepsphere_tf.samplings import to_xyz
+from deepsphere_tf.samplings import Healpix, to_xyz
 
 if TYPE_CHECKING:
     import xarray
+
+_SAME_DEGREES = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +34,8 @@ class Grid:
     """The coordinates as they were given, to be written beside values on this grid."""
     pole: tuple[float, float, float] | None = None
     """For a rotated grid: its pole's latitude and longitude, and the true pole's grid longitude."""
+    healpix: Healpix | None = None
+    """The cells, if the file says that they are those of HEALPix."""
 
     @property
     def rectilinear(self) -> bool:
@@ -63,8 +67,17 @@ class Grid:
     def turned(self, degrees: float) -> Grid:
         """Return this grid, moved east by `degrees`."""
         if self.pole is None:
-            return dataclasses.replace(self, lon=self.lon + degrees)
+            return dataclasses.replace(self, lon=self.lon + degrees, healpix=None)
         return dataclasses.replace(self, pole=(self.pole[0], self.pole[1] + degrees, self.pole[2]))
+
+    def is_like(self, other: Grid) -> bool:
+        """Tell whether two grids differ at most by rounding, as in single and double precision."""
+        if (self.shape, self.lat.shape, self.pole) != (other.shape, other.lat.shape, other.pole):
+            return False
+        if self == other:
+            return True
+        east = (self.lon - other.lon + 180) % 360 - 180
+        return not (abs(np.append(self.lat - other.lat, east)) > _SAME_DEGREES).any()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and self._key == other._key
@@ -72,6 +85,13 @@ class Grid:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    @property
+    def digest(self) -> str:
+        """A short text that equal grids share."""
+        return str(self._key)
+
     @functools.cached_property
     def _key(self) -> tuple:
+        if sky := self.healpix:
+            return (hashlib.sha256(str(sky.get_config()).encode()).digest(),)
         return self.shape, self.pole, hashlib.sha256(np.append(self.lat, self.lon).data).digest()

@@ -22,12 +22,17 @@ _MAX_CHUNK_BYTES = 2**30
 
 def open_hdf5(stream: IO[bytes]) -> Any:
     """Open a stream as an `h5netcdf.File`."""
-    checked = _HeapCheckingStream(stream)
+    checked = checked_for_hdf5(stream)
     # Let h5py find any damage at the root: a half-opened h5netcdf file fails again when freed.
     with optional_module("h5py", "climate").File(checked, "r") as file:
         file.attrs.get("_nc3_strict")
     h5netcdf = optional_module("h5netcdf", "climate")
     return h5netcdf.File(checked, "r", phony_dims="sort", decode_vlen_strings=True)
+
+
+def checked_for_hdf5(stream: IO[bytes]) -> io.RawIOBase:
+    """Wrap a stream, so that damage on which HDF5 would hang raises instead."""
+    return _HeapCheckingStream(stream)
 
 
 def hdf5_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, StoredVariable]]:
@@ -44,7 +49,7 @@ def hdf5_variables(group: Any, prefix: str = "") -> Iterator[tuple[str, StoredVa
         data = group.variables[name]._h5ds  # noqa: SLF001  # Only h5py tells how it is stored.
         if data.shape != stored.shape and stored.dtype.kind in "fiu":
             stored = dataclasses.replace(stored, read=functools.partial(_read_padded, data))
-        check = functools.partial(_check_storage, prefix + name, data, stored.shape, stored.attrs)
+        check = functools.partial(check_storage, prefix + name, data, stored.shape, stored.attrs)
         yield prefix + name, dataclasses.replace(stored, check=check)
     for name, subgroup in group.groups.items():
         yield from hdf5_variables(subgroup, f"{prefix}{name}/")
@@ -95,7 +100,7 @@ def _read_padded(data: Any, box: Box) -> np.ndarray:
     return values
 
 
-def _check_storage(name: str, data: Any, shape: tuple[int, ...], attrs: dict[str, Any]) -> None:
+def check_storage(name: str, data: Any, shape: tuple[int, ...], attrs: dict[str, Any]) -> None:
     """Raise if an h5py data set lies in other files, cannot be unpacked, or is partly unwritten."""
     if data.is_virtual or data.external:
         raise OSError(f"the values of {name} are in other files, which are not opened")

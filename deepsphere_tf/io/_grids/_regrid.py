@@ -43,8 +43,8 @@ def from_grid(
 ) -> np.ndarray:
     """Regrid a field onto a sampling's pixels.
 
-    The grid may be rectilinear, rotated, curvilinear or unstructured, and is found by the CF
-    attributes or the names of its coordinates. Fill values and values outside the valid range
+    The grid may be HEALPix, rectilinear, rotated, curvilinear or unstructured, and is found by the
+    CF attributes or the names of its coordinates. Fill values and values outside the valid range
     are missing, as is everything outside a regional grid. ERA5's `expver` is merged.
 
     Args:

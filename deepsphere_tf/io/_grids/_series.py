@@ -28,6 +28,8 @@ class Steps:
     count: int = 1
     coords: dict[str, xarray.Variable] = dataclasses.field(default_factory=dict)
     """The coordinates along it, not decoded, so that every calendar is kept."""
+    members: xarray.Variable | None = None
+    """For writing, the axis of an ensemble. Each of its members has all the steps in turn."""
 
 
 class Series:

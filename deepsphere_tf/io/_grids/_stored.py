@@ -57,6 +57,16 @@ class StoredVariable:
         dims = tuple(map(str, variable.dims))
         return cls(dims, variable.shape, dtype, attrs, read, encoding=packing)
 
+    @classmethod
+    def of(cls, dims: tuple[str, ...], values: Any, attrs: Mapping[str, Any]) -> StoredVariable:
+        """Wrap values that are in memory."""
+        values = np.asarray(values)
+        return cls(dims, values.shape, values.dtype, dict(attrs), values.__getitem__)
+
+    def whole(self) -> np.ndarray:
+        """Read all the values, as they are stored."""
+        return self.read(tuple(slice(0, length, 1) for length in self.shape))
+
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.shape, strict=True))

@@ -12,7 +12,7 @@ from deepsphere_tf.graphs import carrying, interpolation_matrix
 from deepsphere_tf.io._grids._grid import Grid
 from deepsphere_tf.io._grids._rectilinear import Rectilinear
 from deepsphere_tf.io._grids._scattered import Scattered
-from deepsphere_tf.samplings import Points, Sampling
+from deepsphere_tf.samplings import Healpix, Points, Sampling
 
 _MIN_CELLS_TO_AVERAGE = 9  # With this many grid cells in a pixel, averaging is the default.
 # Cells are cut into pieces for averaging: about the first number a pixel, and at least the second.
@@ -93,12 +93,14 @@ def onto_sampling(grid: Grid, sampling: Sampling, average: bool | None = None) -
 
     With `average=None`, a much finer grid is averaged by area, and any other is interpolated.
     """
+    if average and isinstance(sampling, Points):
+        raise ValueError(f"Cannot average onto {sampling}: points have no area. Omit `average`.")
+    if grid.healpix:
+        return _from_healpix(grid.healpix, sampling, average)
     geometry = geometry_of(grid)
     weights, nearest = geometry.interpolation(sampling)
     votes = one_each(nearest, weights.shape[1])
     cells = np.pi / 3 / sampling.effective_nside**2 / max(1e-20, geometry.cell_area)
-    if average and isinstance(sampling, Points):
-        raise ValueError(f"Cannot average onto {sampling}: points have no area. Omit `average`.")
     if average or (
         average is None and cells >= _MIN_CELLS_TO_AVERAGE and not isinstance(sampling, Points)
     ):
@@ -113,6 +115,17 @@ def onto_sampling(grid: Grid, sampling: Sampling, average: bool | None = None) -
     return Regridder(weights, votes, (sampling.size,))
 
 
+def _from_healpix(sky: Healpix, sampling: Sampling, average: bool | None) -> Regridder:
+    """Copy or average cells that nest in the sampling's pixels, and interpolate any others."""
+    cells = (sky.nside / sampling.effective_nside) ** 2
+    is_nested = isinstance(sampling, Healpix) and sky.nside % sampling.nside == 0
+    is_fine = cells >= _MIN_CELLS_TO_AVERAGE and not isinstance(sampling, Points)
+    if (is_nested and cells == 1) or ((is_nested or is_fine) and average is not False):
+        return pooling(sampling.nearest(sky.xyz), sampling.size)
+    votes = one_each(sky.nearest(sampling.xyz), sky.size)
+    return Regridder(interpolation_matrix(sky, sampling.xyz), votes, (sampling.size,))
+
+
 def onto_grid(sampling: Sampling, grid: Grid, labels: bool = False) -> Regridder:
     """Build the regridder from a sampling's pixels to a grid.
 
@@ -121,7 +134,10 @@ def onto_grid(sampling: Sampling, grid: Grid, labels: bool = False) -> Regridder
     directions = grid.directions()
     has_position = ~np.isnan(directions).any(axis=1)
     directions[~has_position] = 0, 0, 1
-    if labels:
+    has_same_cells = isinstance(sampling, Healpix) and sampling.nside == getattr(
+        grid.healpix, "nside", 0
+    )
+    if labels or has_same_cells:
         weights, nearest = None, sampling.nearest(directions)
     else:
         weights = interpolation_matrix(sampling, directions)
@@ -129,6 +145,20 @@ def onto_grid(sampling: Sampling, grid: Grid, labels: bool = False) -> Regridder
         nearest = weights.indices[weights.indptr[:-1] + largest]
     votes = one_each(np.where(has_position, nearest, -1), sampling.size)
     return Regridder(votes if weights is None else weights, votes, grid.shape)
+
+
+def pooling(bins: np.ndarray, pixels: int) -> Regridder:
+    """Build a regridder that averages the points in each pixel. `bins` is each point's, or -1."""
+    points = np.flatnonzero(bins >= 0)
+    shares = 1 / np.bincount(bins[points])[bins[points]]
+    means = sparse.csr_array((shares, (bins[points], points)), (pixels, len(bins)))
+    return Regridder(means, means, (pixels,))
+
+
+def spreading(bins: np.ndarray, pixels: int) -> Regridder:
+    """Build a regridder that gives each point the value of its pixel in `bins`."""
+    copies = one_each(bins, pixels)
+    return Regridder(copies, copies, bins.shape)
 
 
 def one_each(sources: np.ndarray, count: int) -> sparse.csr_array:

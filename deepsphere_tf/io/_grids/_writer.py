@@ -54,12 +54,15 @@ def writing(
     """
     xarray, h5netcdf = (optional_module(name, "climate") for name in ("xarray", "h5netcdf"))
     coords = {**steps.coords, **grid.coords}
+    step_sizes = {steps.dim: steps.count} if steps.dim else {}
+    if steps.members is not None:
+        coords[str(steps.members.dims[0])] = steps.members
+        step_sizes = {str(steps.members.dims[0]): steps.members.size, **step_sizes}
     header = xarray.Dataset({**coords, **extras}, attrs=attrs).copy()
     for variable in header.variables.values():
         variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
         if variable.attrs.get("bounds") not in header.variables:
             variable.attrs.pop("bounds", None)
-    step_sizes = {steps.dim: steps.count} if steps.dim else {}
     sizes = {**header.sizes, **step_sizes, **dict(zip(grid.dims, grid.shape, strict=True))}
     position_attrs = dict(grid.attrs)
     if auxiliary := [name for name in coords if name not in sizes]:
@@ -93,8 +96,9 @@ def writing(
         variables = {name: file[stored_as[name]] for name in outputs}
 
         def write(step: int, values: Mapping[str, np.ndarray]) -> None:
+            place = tuple(map(int, np.unravel_index(step, [*step_sizes.values()] or [1])))
             for name, array in values.items():
-                variables[name][step if steps.dim else ...] = array
+                variables[name][place if step_sizes else ...] = array
             stream.report()
 
         yield write

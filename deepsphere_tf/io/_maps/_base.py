@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
-from deepsphere_tf.io._grids import Output, Regridder, is_difference, naming, one_each, split_pair
+from deepsphere_tf.io._grids import Output, Regridder, is_difference, naming, split_pair
 from deepsphere_tf.io._maps._blocks import block_means
 from deepsphere_tf.io._maps._channels import Channel, Layout, to_unit
 from deepsphere_tf.io._maps._footprint import Footprint
@@ -76,6 +75,8 @@ class Maps(abc.ABC):
     """The ISO time of each step, such as 2026-02-01T06:00:00."""
     observed: str | None = None
     """The ISO time that the header of a file without `times` states for its data."""
+    members: list[str] | None = None
+    """The series of each step, if it has several: an ensemble's member, a forecast, or a sky."""
     splits: list[str] | None = None
     """The split of each step, if the file states it."""
     unused: tuple[str, ...] = ()
@@ -87,6 +88,13 @@ class Maps(abc.ABC):
     rotation: np.ndarray | None = None
     """The matrix `(3, 3)` by which a mesh is rotated when it is next read."""
 
+    _assumed: Mapping[str, tuple[Sampling, np.ndarray]] = {}
+
+    def assume(self, channel: Channel, sampling: Sampling, values: np.ndarray) -> None:
+        """Add a constant channel that the file lacks, given as a map `(pixels,)`."""
+        self.channels = self.channels | {channel.name: channel}
+        self._assumed = {**self._assumed, channel.name: (sampling, values)}
+
     @abc.abstractmethod
     def footprint(self) -> Footprint:
         """Return the HEALPix pixels where the file has data, at about its own resolution."""
@@ -94,6 +102,15 @@ class Maps(abc.ABC):
     @abc.abstractmethod
     def write(self, path: Path, answers: Answers) -> None:
         """Write predictions to `path`, at this file's points and in a format like its own."""
+
+    def moments(self) -> list[tuple[str, str]]:
+        """Return the member and the time of each step, or nothing if the file has no times."""
+        return list(zip(self.members or [""] * self.steps, self.times or (), strict=False))
+
+    def in_words(self) -> str:
+        """Say where the file's values lie."""
+        stations = self.stations()
+        return f"a {self.kind} file" if stations is None else f"{len(stations):,} points"
 
     def spins(self) -> tuple[int, ...]:
         """Return the spins that channel pairs may have: 1 for vectors, 2 for polarisation."""
@@ -126,9 +143,12 @@ class Maps(abc.ABC):
         A channel without a name is all NaN.
         """
         with naming(self.label):
-            return self._regrid(
-                self.values(channels, step), channels, sampling, step, to_file=False
-            )
+            values = self.values(channels, step)
+            regridded = self._regrid(values, channels, sampling, step, to_file=False)
+        for n, channel in enumerate(channels):
+            if channel.name in self._assumed and self._assumed[channel.name][0] == sampling:
+                regridded[:, n] = self._assumed[channel.name][1]
+        return regridded
 
     def read_as(self, layout: Layout, channels: Sequence[Channel], step: int) -> np.ndarray:
         """Read a step onto a layout's pixels. If they are blocks, a fine file is averaged."""
@@ -163,7 +183,10 @@ class Maps(abc.ABC):
         """Read a step at the file's own points as `(points, channels)`, in the channels' units."""
         columns = {}
         for n, channel in enumerate(channels):
-            if channel.name:
+            if channel.name in self._assumed:
+                sampling, values = self._assumed[channel.name]
+                columns[n] = self._regridder_from(sampling, step)(values).ravel()
+            elif channel.name:
                 factor, offset = self.conversion(channel)
                 columns[n] = self._values(channel, step) * factor + offset
         absent = np.full_like(next(iter(columns.values())), np.nan)
@@ -250,17 +273,3 @@ class Maps(abc.ABC):
     @abc.abstractmethod
     def _frames(self, first: Channel, step: int) -> np.ndarray:
         """Return the frame at each point in which the pair that begins with `first` is given."""
-
-
-def pooling(bins: np.ndarray, pixels: int) -> Regridder:
-    """Build a regridder that averages the points in each pixel. `bins` is each point's, or -1."""
-    points = np.flatnonzero(bins >= 0)
-    shares = 1 / np.bincount(bins[points])[bins[points]]
-    means = sparse.csr_array((shares, (bins[points], points)), (pixels, len(bins)))
-    return Regridder(means, means, (pixels,))
-
-
-def spreading(bins: np.ndarray, pixels: int) -> Regridder:
-    """Build a regridder that gives each point the value of its pixel in `bins`."""
-    copies = one_each(bins, pixels)
-    return Regridder(copies, copies, bins.shape)

@@ -14,7 +14,7 @@ from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._maps._base import Maps
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._grid import GridMaps
-from deepsphere_tf.io._maps._panorama import PanoramaMaps
+from deepsphere_tf.io._maps._panorama import Crop, PanoramaMaps
 from deepsphere_tf.io._maps._sky import SkyMaps
 from deepsphere_tf.samplings import Healpix, Sampling, pack, to_lat_lon, unpack
 
@@ -48,6 +48,7 @@ class Blank(msgspec.Struct, frozen=True):
     """Those of a grid. A panorama has none."""
     attrs: dict[str, dict[str, Any]] = {}
     """Those of each variable of a grid."""
+    crop: Crop | None = None
 
     @classmethod
     def of(cls, file: Maps, attrs: dict[str, dict[str, Any]], sampling: Sampling) -> Blank:
@@ -63,7 +64,7 @@ class Blank(msgspec.Struct, frozen=True):
                 sky = Healpix(sky.nside, sky.nest, np.sort(pixels))
             return cls(sky.get_config(), file.frame)
         if isinstance(file, PanoramaMaps):
-            return cls(shape=file.grid.shape)
+            return cls(shape=file.grid.shape, crop=file.crop)
         if isinstance(file, GridMaps):
             coords = {
                 n: _Coordinate.of(c.dims, c.values, c.attrs) for n, c in file.grid.coords.items()
@@ -86,12 +87,15 @@ class Blank(msgspec.Struct, frozen=True):
             assert isinstance(sky, Healpix)
             values = np.broadcast_to(np.float32(0), (sky.size, len(names)))
             file = SkyMaps(values, sky, names, units, self.frame)
+            file.members = steps_of.members
             file.endings = steps_of.endings if steps_of.kind == "sky" else file.endings
         elif not self.coords:
-            file = PanoramaMaps(Path(), np.zeros(self.shape, np.float32))
+            file = PanoramaMaps(Path(), np.zeros(self.shape, np.float32), crop=self.crop)
             file.channels = dict(zip(names, channels, strict=True))
         else:
             file = GridMaps([self._grid_file(steps_of)], is_zarr=steps_of.endings[0] == ".zarr")
+            if isinstance(steps_of, GridMaps):
+                file.members, file.ensemble = steps_of.members, steps_of.ensemble
         file.label = steps_of.label
         return file
 

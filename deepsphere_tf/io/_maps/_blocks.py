@@ -32,14 +32,15 @@ def blocks_of(fine: Sampling, coarse: Sampling) -> np.ndarray:
     return np.arange(fine.size) if fine == coarse else coarse.nearest(fine.xyz)
 
 
-def block_means(values: np.ndarray, fine: Sampling, coarse: Sampling) -> np.ndarray:
-    """Average `(fine pixels, n)` by area, leaving out NaN. Pairs are averaged as they are."""
+def block_means(
+    values: np.ndarray, fine: Sampling, coarse: Sampling, by_area: bool = True
+) -> np.ndarray:
+    """Average `(fine pixels, n)` over blocks, leaving out NaN. Pairs are averaged as they are."""
     if fine == coarse:
         return values
     inside = np.flatnonzero((blocks := blocks_of(fine, coarse)) >= 0)
-    areas = sparse.csr_array(
-        (fine.areas[inside], (blocks[inside], inside)), (coarse.size, fine.size)
-    )
+    weights = fine.areas[inside] if by_area else np.ones(len(inside))
+    areas = sparse.csr_array((weights, (blocks[inside], inside)), (coarse.size, fine.size))
     is_present = ~np.isnan(values)
     totals = areas @ is_present
     return areas @ np.where(is_present, values, 0) / np.where(totals, totals, np.nan)

@@ -56,6 +56,13 @@ class Channel:
             return None
         return Level(self.level, self.level_unit, self.level_positive)
 
+    def in_words(self) -> str:
+        """Return its name, level, unit and spin."""
+        level = f" at {self.vertical}" if self.vertical else ""
+        return (
+            f"{self.name}{level}: {f'in {self.unit}' if self.unit else 'no unit'}, spin {self.spin}"
+        )
+
     @property
     def levels(self) -> tuple[Level, ...]:
         """Its one level, or else those that it may be on."""
@@ -86,6 +93,10 @@ class Layout:
     """The time between the steps of the history, such as 6h."""
     averaged_from: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The config of finer pixels, if the model's are blocks of those."""
+    select: str = ""
+    """What is chosen along the files' dimensions, as `data.select` takes it."""
+    is_stack: bool = False
+    """Whether the rows of an array `(n, pixels)` are examples. Otherwise they are channels."""
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Layout:
@@ -94,9 +105,8 @@ class Layout:
     def get_config(self) -> dict[str, Any]:
         config = as_json(dataclasses.asdict(self))
         # Prepared data is named for its config, so an unused field must not appear in it.
-        return (
-            config if self.averaged_from else {k: config[k] for k in config if k != "averaged_from"}
-        )
+        optional = "averaged_from", "select", "is_stack"
+        return {key: value for key, value in config.items() if value or key not in optional}
 
     @functools.cached_property
     def sampling(self) -> Sampling:

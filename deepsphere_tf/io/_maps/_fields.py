@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import itertools
+import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -13,15 +14,19 @@ from deepsphere_tf.io._maps._channels import Channel
 
 
 def variables_of(
-    files: Sequence[grids.GridFile], wanted: Collection[str] = (), unwanted: Collection[str] = ()
+    gridded: Sequence[tuple[Any, grids.Grid]],
+    wanted: Collection[str] = (),
+    unwanted: Collection[str] = (),
+    are_apart: bool = False,
 ) -> tuple[grids.Grid, list[Any], set[str], tuple[str, ...]]:
     """Choose the grid that most data lies on, counting only the `wanted` and no `unwanted`.
+
+    `are_apart` tells that the fields come from several files.
 
     Returns:
         The grid, its variables, the names of those that only describe it, and the names of the
         data on other grids.
     """
-    gridded = [pair for file in files for pair in file.gridded()]
     measures = " ".join(str(field.attrs.get("cell_measures", "")) for field, _ in gridded).split()
     # Files that are read together may each hold a copy of these.
     auxiliary = {
@@ -30,15 +35,31 @@ def variables_of(
         if grids.describes_grid(field, measures)
     }
     if not (data := [(field, grid) for field, grid in gridded if field.name not in auxiliary]):
-        data, auxiliary = gridded, {}  # If a file holds nothing else, these are its data.
+        data, auxiliary = list(gridded), {}  # If a file holds nothing else, these are its data.
     names = {str(field.name) for field, _ in data}
     voters = _holding(wanted, names) or names - _holding(unwanted, names) or names
-    chosen = collections.Counter(g for field, g in data if field.name in voters).most_common(1)[0][
-        0
+    # Constants on a finer grid do not outvote a series.
+    changing = {field.name for field, grid in data if field.size > math.prod(grid.shape)}
+    voters = voters & changing or voters if are_apart else voters
+    votes = collections.Counter(grid for field, grid in data if field.name in voters)
+    chosen = votes.most_common(1)[0][0]
+    variables = [
+        _on_dimensions(field, grid.dims, chosen.dims)
+        for field, grid in [*data, *auxiliary.values()]
+        if grid.is_like(chosen)
     ]
-    variables = [field for field, grid in [*data, *auxiliary.values()] if grid == chosen]
-    unused = tuple(str(field.name) for field, grid in data if grid != chosen)
+    unused = tuple(str(field.name) for field, grid in data if not grid.is_like(chosen))
     return chosen, variables, set(auxiliary), unused
+
+
+def _on_dimensions(field: Any, own: Sequence[str], wanted: Sequence[str]) -> Any:
+    """Rename a field's horizontal dimensions, which another file may call otherwise."""
+    if own == wanted:
+        return field
+    renamed = field.drop_vars([name for name in (*own, *wanted) if name in field.coords])
+    renamed = renamed.rename(dict(zip(own, wanted, strict=True)))
+    renamed.encoding = field.encoding
+    return renamed
 
 
 def _holding(channels: Collection[str], variables: set[str]) -> set[str]:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,46 @@ import numpy as np
 
 from deepsphere_tf._support import optional_module, unique_names
 from deepsphere_tf.io import _grids as grids
-from deepsphere_tf.io._maps._base import Answers, Maps, spreading
+from deepsphere_tf.io._maps._aligning import Aligned, aligned
+from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._clock import encoded_like, stated_start, times_of
 from deepsphere_tf.io._maps._fields import channel_of, named_levels, variables_of
 from deepsphere_tf.io._maps._footprint import Footprint
-from deepsphere_tf.samplings import LatLon, Points, Sampling, to_lat_lon
+from deepsphere_tf.io._maps._selection import Selection
+from deepsphere_tf.io._maps._surfaces import ON_SURFACE
+from deepsphere_tf.samplings import Healpix, LatLon, Points, Sampling, to_lat_lon
 
 _BLOCK = 2**24  # How many values are read at once, since a compressed chunk may span many steps.
+
+
+class _Blocks(collections.OrderedDict[tuple, np.ndarray]):
+    """The blocks of steps that were read last, from all the files that are open."""
+
+    _count = 0
+
+    def fetch(self, key: tuple, read: Callable[[], np.ndarray]) -> np.ndarray:
+        if key not in self:
+            self[key] = read()
+            self._count += self[key].size
+        self.move_to_end(key)
+        while self._count > 2 * _BLOCK and len(self) > 1:
+            self._count -= self.popitem(last=False)[1].size
+        return self[key]
+
+
+_blocks = _Blocks()
+_block_size = contextvars.ContextVar("block_size", default=_BLOCK)
+
+
+@contextlib.contextmanager
+def one_step_at_a_time() -> Iterator[None]:
+    """Let the files that are opened in this block read no more steps than are asked for."""
+    token = _block_size.set(1)
+    try:
+        yield
+    finally:
+        _block_size.reset(token)
 
 
 class OnGrid(Maps):
@@ -33,10 +67,22 @@ class OnGrid(Maps):
     def footprint(self) -> Footprint:
         return _footprint(self.grid)
 
+    def in_words(self) -> str:
+        grid, shape = self.grid, " by ".join(f"{length:,}" for length in self.grid.shape)
+        if sky := grid.healpix:
+            return (
+                f"{shape} cells of HEALPix at nside {sky.nside}, {'NESTED' if sky.nest else 'RING'}"
+            )
+        kind = "rotated " * bool(grid.pole) + ("rows and columns" if grid.rectilinear else "points")
+        spans = (f"{np.nanmin(axis):.4g} to {np.nanmax(axis):.4g}" for axis in (grid.lat, grid.lon))
+        return "{} {}, latitudes {}, longitudes {}".format(shape, kind, *spans)
+
     def point_directions(self, step: int) -> np.ndarray:
         return _directions(self.grid)
 
     def point_areas(self) -> np.ndarray | None:
+        if self.grid.healpix:
+            return self.grid.healpix.areas
         return _cell_areas(self.grid) if self.grid.rectilinear else None
 
     def own_sampling(self) -> Sampling:
@@ -53,6 +99,7 @@ class GridMaps(OnGrid):
     """The variables of one or more files on their commonest grid. Each level is a channel.
 
     Only the variables that are `wanted` count towards that grid, or else all but the `unwanted`.
+    With `members_are_channels`, an ensemble is read as version 0.1.0 read it.
     """
 
     kind = "grid"
@@ -63,10 +110,29 @@ class GridMaps(OnGrid):
         is_zarr: bool = False,
         wanted: Collection[str] = (),
         unwanted: Collection[str] = (),
+        select: str = "",
+        members_are_channels: bool = False,
     ) -> None:
         self.label = files[0].label
         self.endings = [".zarr", ".nc", ".nc4"] if is_zarr else [".nc", ".nc4", ".zarr"]
-        self.grid, variables, auxiliary, self.unused = variables_of(files, wanted, unwanted)
+        gridded = [pair for file in files for pair in file.gridded()]
+        self.dimensions = {
+            str(name) for field, _ in gridded for name in (*field.dims, *field.coords)
+        }
+        """The names along which its fields can be selected."""
+        self.without_grid = [name for file in files for name in file.without_grid]
+        self.is_only_grid = all(grids.describes_grid(field, ()) for field, _ in gridded)
+        self._is_surface = files[0].attrs.get("featureType") == ON_SURFACE
+        with grids.naming(self.label):
+            gridded = list(itertools.starmap(Selection.parse(select).applied, gridded))
+        are_apart = len(files) > 1 or files[0].is_assembled
+        on_axis = (
+            Aligned(gridded) if members_are_channels else aligned(gridded, files[0], are_apart)
+        )
+        self.members, self.ensemble = on_axis.members, on_axis.ensemble
+        self.grid, variables, auxiliary, self.unused = variables_of(
+            on_axis.gridded, wanted, unwanted, are_apart
+        )
         self._variables = {str(variable.name): variable for variable in variables}
         self._channels_of: dict[str, list[str]] = collections.defaultdict(list)
         self.channels, fields = {}, []
@@ -80,23 +146,35 @@ class GridMaps(OnGrid):
         self._series = grids.Series({field.name: field for field in fields}, self.label, self.grid)
         steps = self._series.steps
         self.steps, self._bounds = steps.count, files[0].bounds(self.grid.coords)
+        if any(name in self.grid.dims for name, _ in Selection.parse(select).along):
+            self._bounds = {}
         self._time_name, self.times, self.calendar = times_of(steps, self.label)
         self.observed = None if self.times else stated_start(steps, files[0].attrs)
         # A series without a place, such as an index, is a channel that is alike everywhere.
+        series = on_axis.series
+        if series is None:
+            along = (field for file in reversed(files) for field in file.along(steps.dim))
+            series = [field for field in along if field.size == self.steps]
         self._uniform = {
             str(field.name): field
-            for file in reversed(files if self.times else ())
-            for field in file.along(steps.dim)
+            for field in (series if self.times else ())
             if field.name not in (*self.channels, *steps.coords)
         }
         self.channels |= {name: channel_of(f, f, True) for name, f in self._uniform.items()}
-        self._block_steps = max(1, _BLOCK // (math.prod(self.grid.shape) * len(fields)))
-        self._cached_block = functools.lru_cache(maxsize=2 * len(fields))(self._read_block)
+        self._block_steps = max(1, _block_size.get() // (math.prod(self.grid.shape) * len(fields)))
+        self._identity = object()
 
     @property
     def step_axis(self) -> grids.Steps:
         """The dimension and the coordinates of the steps."""
         return self._series.steps
+
+    def is_constant(self, name: str) -> bool:
+        """Tell whether a channel is one map that holds at all the steps."""
+        return name in self._series.fields and self._series.is_static(name)
+
+    def stations(self) -> np.ndarray | None:
+        return np.column_stack([self.grid.lat, self.grid.lon]) if self._is_surface else None
 
     def spins(self) -> tuple[int, ...]:
         """Allow vector pairs, but on a curved grid only if a standard name says "eastward"."""
@@ -121,7 +199,7 @@ class GridMaps(OnGrid):
                 attrs |= grids.flag_attributes(answers.classes)
             outputs[name] = dataclasses.replace(output, attrs=attrs, dims=dims)
             channels_of[name], extras = members, extras | dict.fromkeys(dims, levels)
-        steps = self._steps_of(answers)
+        steps = self._by_member(answers) if self.members else self._steps_of(answers)
 
         def stacked(prediction: Mapping[str, np.ndarray], name: str) -> np.ndarray:
             values = np.array([prediction[member] for member in channels_of[name]])
@@ -156,6 +234,28 @@ class GridMaps(OnGrid):
         taken = {member for _, members, _ in stacked for member in members}
         return [*((name, [name], None) for name in outputs if name not in taken), *stacked]
 
+    def _by_member(self, answers: Answers) -> grids.Steps:
+        """Return the axes of an ensemble if its members have the same times, or else one list."""
+        assert self.members
+        xarray, own = optional_module("xarray", "climate"), self._series.steps
+        if self.times and answers.times:
+            coords = self._steps_of(answers).coords
+        else:
+            coords = {name: c[list(answers.steps)] for name, c in own.coords.items() if c.ndim}
+        members = [self.members[step] for step in answers.steps]
+        distinct = list(dict.fromkeys(members))
+        count = len(members) // len(distinct)
+        is_regular = members == [member for member in distinct for _ in range(count)] and all(
+            (c.values.reshape(len(distinct), -1) == c.values[:count]).all() for c in coords.values()
+        )
+        if self.ensemble is not None and is_regular:
+            labels = [f"{self.ensemble.name}={value}" for value in self.ensemble.values.tolist()]
+            axis = self.ensemble.variable[[labels.index(member) for member in distinct]]
+            return grids.Steps(own.dim, count, {n: c[:count] for n, c in coords.items()}, axis)
+        coords = {name: xarray.Variable("sample", c.values, c.attrs) for name, c in coords.items()}
+        coords["member"] = xarray.Variable("sample", np.array(members, object))
+        return grids.Steps("sample", len(members), coords)
+
     def _steps_of(self, answers: Answers) -> grids.Steps:
         """Return the time axis of the predictions. A forecast also states when it was issued."""
         if not (self.times and answers.times):
@@ -183,14 +283,16 @@ class GridMaps(OnGrid):
         block, index = divmod(
             0 if self._series.is_static(channel.name) else step, self._block_steps
         )
-        return self._cached_block(channel.name, block)[index]
+        read = functools.partial(self._read_block, channel.name, block)
+        return _blocks.fetch((self._identity, channel.name, block), read)[index]
 
     def _attributes(self, name: str) -> Mapping[str, Any]:
-        return (self._uniform | self._series.fields)[name].attrs
+        return getattr((self._uniform | self._series.fields).get(name), "attrs", {})
 
     def _read_block(self, name: str, block: int) -> np.ndarray:
         start = block * self._block_steps
-        return self._series.read(name, slice(start, start + self._block_steps))
+        count = 1 if self._series.is_static(name) else self._block_steps
+        return self._series.read(name, slice(start, start + count))
 
     def _frames(self, first: Channel, step: int) -> np.ndarray:
         if first.name not in self._series.fields:  # A prediction of what the file lacks.
@@ -205,6 +307,8 @@ _onto_grid = functools.lru_cache(maxsize=1)(grids.onto_grid)
 @functools.lru_cache(maxsize=2)
 def _own_sampling(grid: grids.Grid) -> Sampling:
     """Return rows and columns where the grid has them, in its own order if that can be."""
+    if grid.healpix and not grid.healpix.nside & (grid.healpix.nside - 1):
+        return _footprint(grid).sampling
     if grid.rectilinear and grid.pole is None:
         lon = np.unique(grid.lon % 360)
         from_west = np.roll(lon, -1 - np.diff(lon, append=lon[0] + 360).argmax())
@@ -221,7 +325,7 @@ def _copying(grid: grids.Grid, sampling: Sampling) -> grids.Regridder | None:
     is_own = sampling.size == math.prod(grid.shape) and np.allclose(
         sampling.xyz, _directions(grid), rtol=0, atol=1e-6
     )
-    return spreading(np.arange(sampling.size), sampling.size) if is_own else None
+    return grids.spreading(np.arange(sampling.size), sampling.size) if is_own else None
 
 
 @functools.lru_cache(maxsize=2)
@@ -238,6 +342,11 @@ def _cell_areas(grid: grids.Grid) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)
 def _footprint(grid: grids.Grid) -> Footprint:
+    if sky := grid.healpix:
+        nside = 2 ** max(1, sky.nside.bit_length() - 1)
+        if sky.is_whole_sky:
+            return Footprint(nside, np.arange(3 * nside**2))
+        return Footprint(nside, np.unique(Healpix(nside // 2).nearest(sky.xyz)))
     directions = grid.directions()
     nside = Footprint.nside_for(max(1e-20, grids.geometry_of(grid).cell_area))
     return Footprint.around(directions[~np.isnan(directions).any(axis=1)], nside)

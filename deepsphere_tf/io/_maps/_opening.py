@@ -19,12 +19,32 @@ from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._folders import files_below
 from deepsphere_tf.io._maps._base import Maps
 from deepsphere_tf.io._maps._bins import bins_of
+from deepsphere_tf.io._maps._channels import Layout
 from deepsphere_tf.io._maps._grid import GridMaps
+from deepsphere_tf.io._maps._panorama import Crop
 from deepsphere_tf.io._maps._registry import Format, find_format, registered
-from deepsphere_tf.io._maps._sky import SkyMaps, roughness
+from deepsphere_tf.io._maps._sky import SkyMaps
+from deepsphere_tf.io._skies import UnknownOrderingError
+
+Opener = Callable[..., AbstractContextManager[Maps]]
 
 # An ordering is evident if its neighbours differ by at most this share of the other's.
 _MAX_ROUGHNESS_RATIO = 0.95
+_UNREAD = {
+    "HDF4": (".hdf", ".hdf4", ".h4", ".he4"),
+    "BUFR": (".bufr", ".bfr"),
+    "the Unified Model's PP format": (".pp",),
+    "NIfTI or CIFTI": (".nii",),
+    "E57": (".e57",),
+    "MATLAB's format": (".mat",),
+    "PyTorch's format": (".pt", ".pth"),
+    "Parquet": (".parquet",),
+    "a pickle": (".pkl", ".pickle"),
+}
+_ADVICE = (
+    "Load it in Python, and pass the arrays or the xarray.Dataset to ds.tasks.train as `source`, "
+    "or add an opener with ds.io.formats.register."
+)
 
 
 def form_of(path: Path) -> str | None:
@@ -57,6 +77,10 @@ def open_maps(
     formats: Sequence[Format] | None = None,
     wanted: Collection[str] = (),
     unwanted: Collection[str] = (),
+    select: str = "",
+    stacked: bool = False,
+    expected: Collection[str] = (),
+    crop: Crop | None = None,
 ) -> Iterator[Maps]:
     """Open one file, or several that hold different variables of the same steps.
 
@@ -68,8 +92,19 @@ def open_maps(
         formats: The formats to choose from. By default, those registered in this process.
         wanted: The channels whose grid to read, in a file with several grids.
         unwanted: The channels that do not count in the choice of that grid.
+        select: What to keep along the dimensions of gridded fields.
+        stacked: Whether the rows of an array `(n, pixels)` are skies, and not channels.
+        expected: The channels that will be read. An ensemble's members become channels such as
+            z_0 and z_1 only if these name them.
+        crop: The part of the sphere that a panorama shows, unless it states its own.
     """
-    options = {"ordering": ordering, "mask": mask, "labels": labels}
+    options = {
+        "ordering": ordering,
+        "mask": mask,
+        "labels": labels,
+        "stacked": stacked,
+        "crop": crop,
+    }
     with contextlib.ExitStack() as stack:
         first = _open(paths[0], formats, options, stack)
         if isinstance(first, SkyMaps) and paths[1:]:
@@ -78,19 +113,64 @@ def open_maps(
         elif isinstance(first, Maps):
             yield first
         else:
-            others = [stack.enter_context(open_grid(path, formats)) for path in paths[1:]]
-            yield GridMaps([first, *others], grids.is_zarr(paths[0]), wanted, unwanted)
+            others = {path: stack.enter_context(open_grid(path, formats)) for path in paths[1:]}
+            files = [_as_one([others.get(p, first) for p in own]) for own in tile_sets(paths)]
+            read = functools.partial(GridMaps, files, grids.is_zarr(paths[0]), wanted, unwanted)
+            maps = read(select)
+            if maps.members and not {*expected} <= maps.channels.keys():
+                with contextlib.suppress(ValueError):
+                    by_member = read(select, members_are_channels=True)
+                    maps = by_member if {*expected} <= by_member.channels.keys() else maps
+            yield maps
 
 
-def portable_opener(
-    ordering: str = "", mask: str = "", unwanted: Collection[str] = ()
-) -> Callable[..., AbstractContextManager[Maps]]:
+def tile_sets(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
+    """Group the paths that differ only in the number of a tile, if there are six of them."""
+    by_name: dict[tuple[Path, bool], dict[int, Path]] = collections.defaultdict(dict)
+    for path in paths:
+        name, number = grids.tile_of(path) or (path, 0)
+        by_name[name, name is path][number] = path
+    sets: list[tuple[Path, ...]] = []
+    for tiles in by_name.values():
+        numbers = next((six for six in (range(6), range(1, 7)) if {*six} <= {*tiles}), range(0))
+        numbers = numbers if len(tiles) <= 7 else range(0)  # A seventh is a nest.
+        sets += [tuple(tiles[n] for n in numbers)] if numbers else []
+        sets += [(path,) for n, path in tiles.items() if n not in numbers]
+    return sets
+
+
+def _as_one(tiles: list[grids.GridFile]) -> grids.GridFile:
+    return grids.as_one_globe(tiles) if tiles[1:] else tiles[0]
+
+
+def portable_opener(**arguments: Any) -> Opener:
     """Return `open_maps` with these arguments, for use in worker processes.
 
     It carries the formats with it, since a worker does not run the script that registered them.
     """
-    return functools.partial(
-        open_maps, ordering=ordering, mask=mask, formats=registered(), unwanted=unwanted
+    return functools.partial(open_maps, formats=registered(), **arguments)
+
+
+def opener_for(layout: Layout, **arguments: Any) -> Opener:
+    """Return a `portable_opener` that reads files as those were read that a model learned from."""
+    usual = {"ordering": layout.ordering, "select": layout.select, "stacked": layout.is_stack}
+    return portable_opener(**usual | {"expected": layout.names} | arguments)
+
+
+def unread_format(path: Path) -> str | None:
+    """Return the name of a well-known format that has no opener, going by the file's ending."""
+    suffix = archives.single(path).suffix if path.is_file() else ""
+    return next((title for title, endings in _UNREAD.items() if suffix in endings), None)
+
+
+def unread_error(path: Path, formats: Sequence[Format] | None = None) -> ValueError:
+    """Return the error for a file that has no opener."""
+    if title := unread_format(path):
+        return ValueError(f"{path}: it is {title}, which is not read. {_ADVICE}")
+    endings = " ".join(dict.fromkeys(e for known in formats or registered() for e in known.endings))
+    return ValueError(
+        f"{path}: expected a file whose name ends in one of {endings}. For another format, "
+        "install its xarray backend, or add an opener with ds.io.formats.register."
     )
 
 
@@ -104,37 +184,20 @@ def open_grid(path: Path, formats: Sequence[Format] | None = None) -> Iterator[g
         yield file
 
 
-def together(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
-    """Group the files that are read as one. Every other file is a group of its own.
+def evident_ordering(arrays: Sequence[Path], stacked: bool = False) -> str:
+    """Infer "ring" or "nested" for arrays that do not say, from which is clearly smoother.
 
-    Such files share a folder, a grid and their times, and have no variable in common.
+    Return "" if neither is.
     """
-    alike = collections.defaultdict(list)
-    for path in paths:
-        key: tuple[object, ...] = (path,)
-        names = set[str]()
-        if len(paths) > 1 and path.exists() and form_of(path) == "grid":
-            # A file that fails here fails again when it is read, and is reported then.
-            with contextlib.suppress(OSError, ValueError), open_maps([path]) as maps:
-                if isinstance(maps, GridMaps) and maps.times:
-                    key = (path.parent, maps.grid, *maps.times)
-                names = {name for name, channel in maps.channels.items() if not channel.auxiliary}
-        alike[key].append((path, names))
-    groups: list[tuple[Path, ...]] = []
-    for members in alike.values():
-        files, variables = zip(*members, strict=True)
-        are_disjoint = len(set().union(*variables)) == sum(map(len, variables))
-        groups += [files] if are_disjoint else [(file,) for file in files]
-    return groups
-
-
-def evident_ordering(arrays: Sequence[Path]) -> str:
-    """Infer "ring" or "nested" for .npy maps, from which is clearly smoother. Else return ""."""
     total = np.zeros(2)
     for path in arrays:
-        with open_maps([path], "ring") as maps:
-            if maps.kind == "sky":
-                total += roughness(path)
+        try:
+            with open_maps([path], stacked=stacked):
+                continue
+        except UnknownOrderingError:
+            with open_maps([path], "ring", stacked=stacked) as maps:
+                assert isinstance(maps, SkyMaps)
+                total += maps.roughness()
     is_evident = total.min() < _MAX_ROUGHNESS_RATIO * total.max()
     return ["ring", "nested"][total.argmin()] if is_evident else ""
 
@@ -160,11 +223,7 @@ def _open(
     """Call the opener of a file's format, with those options that it has parameters for."""
     formats = registered() if formats is None else formats
     if (file_format := _format_of(path, formats)) is None:
-        endings = " ".join(dict.fromkeys(e for known in formats for e in known.endings))
-        raise ValueError(
-            f"{path}: expected a file whose name ends in one of {endings}. For another format, "
-            "install its xarray backend, or add an opener with ds.io.formats.register."
-        )
+        raise unread_error(path, formats)
     parameters = list(inspect.signature(file_format.opener).parameters)[1:]
     if options.get("mask") and "mask" not in parameters:
         raise mask_error(path, options["mask"])

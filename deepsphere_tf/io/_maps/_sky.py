@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import re
+import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,8 @@ import numpy as np
 
 from deepsphere_tf._support import replacing, unique_names
 from deepsphere_tf.io import _archives as archives
-from deepsphere_tf.io._grids import Regridder, is_stated
-from deepsphere_tf.io._maps._base import Answers, Maps, pooling, spreading
+from deepsphere_tf.io._grids import Regridder, is_stated, pooling, spreading
+from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._channels import Channel, Layout
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.io._maps._matching import ADVICE
@@ -37,6 +39,7 @@ _VAGUE_NAMES = rf"{_PLACEHOLDERS}|i|istokes|stokesi|intensity|\d"
 _GRID_COLUMNS = (
     r"i?pix|pixel|hpix|hpxpix|healpix|pix(el)?_?area|ra|dec|[ge]?(lat|lon)|l(at|ong)itude"
 )
+_MAX_RANKED = 8  # Channels.
 
 
 class SkyMaps(Maps):
@@ -52,7 +55,7 @@ class SkyMaps(Maps):
     """
 
     kind = "sky"
-    endings: Sequence[str] = (".fits", ".gz", ".npy")
+    endings: Sequence[str] = (".fits", ".gz", ".npy", ".npz")
 
     def __init__(
         self,
@@ -86,21 +89,23 @@ class SkyMaps(Maps):
             values, sky = read()
         except UnknownOrderingError as error:
             if not ordering:
-                raise ValueError(
-                    f"{str(error).partition(' Pass ')[0]} Say ring or nested, with --set "
-                    "data.ordering= to train, or with --ordering to predict."
-                ) from None
+                raise unknown_ordering(str(error).partition(": the file does not")[0]) from None
             values, sky = read(nest=ordering == "nested")
         maps = cls(values, sky, sky.names, sky.units, frame_letter(sky.frame or ""), sky.convention)
         maps.observed = sky.observed
         if archives.single(path).suffix == ".npy":
-            maps.endings = (".npy", ".fits", ".gz")
+            maps.endings = (".npy", ".fits", ".gz", ".npz")
         return maps
 
     def joined(self, others: Sequence[Any], bins: Sequence[str]) -> SkyMaps:
         """Return these maps and those of further bins, whose number is added to repeated names."""
         files: list[SkyMaps] = [self, *others]
         for other in others:
+            if self.steps * other.steps > 1:
+                raise ValueError(
+                    f"{other.label} seems to be another bin of {self.label}, but a stack of skies "
+                    "needs all its bins in one file, as (examples, pixels, bins)."
+                )
             if not isinstance(other, SkyMaps) or other.sky.nside != self.sky.nside:
                 raise ValueError(
                     f"{other.label}: expected a HEALPix map at nside={self.sky.nside}, like "
@@ -139,6 +144,10 @@ class SkyMaps(Maps):
             return (2,)
         others = [channel for name, channel in self.channels.items() if name not in self._winds]
         return (1, 2) if any(channel.spin for channel in with_spins(others, [2])) else (1,)
+
+    def in_words(self) -> str:
+        part = "" if self.sky.is_whole_sky else f"{self.sky.size:,} pixels of "
+        return f"{part}HEALPix at nside {self.sky.nside}, {'NESTED' if self.sky.nest else 'RING'}"
 
     def footprint(self) -> Footprint:
         nside = 2 ** max(1, self.sky.nside.bit_length() - 1)
@@ -179,11 +188,17 @@ class SkyMaps(Maps):
             warnings.warn(message, stacklevel=2)
 
     def write(self, path: Path, answers: Answers) -> None:
+        if self.members:
+            self._write_stack(path, answers)
+            return
         columns = answers.columns()
         values = np.stack(list(columns.values()), axis=1)
         if path.suffix.lower() == ".npy":
             with replacing(path) as temporary, temporary.open("wb") as stream:
                 np.save(stream, values.squeeze())
+        elif path.suffix.lower() == ".npz":
+            with replacing(path) as temporary:
+                write_named(temporary, columns)
         else:
             units = [output.attrs.get("units", "") for output in answers.outputs.values()]
             units *= len(answers.steps)
@@ -198,6 +213,34 @@ class SkyMaps(Maps):
                 frame=frame,
                 classes=answers.classes,
             )
+
+    def roughness(self) -> np.ndarray:
+        """Return how much neighbouring pixels differ in rank, read as RING and read as NESTED."""
+        from scipy import stats  # It is slow to import, and seldom needed.
+
+        values, sky = self._maps, self.sky
+        if sky.nside & (sky.nside - 1):
+            return np.array([0, 1])
+        pixels = np.arange(0, sky.size, 1 + sky.size // 2**16)
+        ranks = stats.rankdata(np.nan_to_num(values[:, :_MAX_RANKED]), axis=0) / sky.size
+        ranks[np.isnan(values[:, :_MAX_RANKED])] = 0
+        around = (healpy.get_all_neighbours(sky.nside, pixels, nest=n) for n in (False, True))
+        return np.array([abs(ranks[others] - ranks[pixels]).mean() for others in around])
+
+    def _write_stack(self, path: Path, answers: Answers) -> None:
+        """Write a stack as `(examples, pixels, outputs)`, or in `.npz` with an array for each."""
+        shape = len(answers.steps), self.sky.size, len(answers.outputs)
+        with replacing(path) as temporary, tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            is_plain = path.suffix.lower() == ".npy"
+            scratch = temporary if is_plain else Path(folder, "stack.npy")
+            with scratch.open("wb") as stream:
+                header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(stream, header)
+                for prediction in answers.values:
+                    stream.write(np.stack([*prediction.values()], axis=1).astype("<f4").tobytes())
+            if not is_plain:
+                stack = np.load(scratch, mmap_mode="r").transpose(2, 0, 1)
+                write_named(temporary, dict(zip(answers.outputs, stack, strict=True)))
 
     def point_directions(self, step: int) -> np.ndarray:
         return self.sky.xyz
@@ -227,17 +270,19 @@ def _grid_columns(names: Sequence[str]) -> set[str]:
     return columns if len(columns) < len(names) else set()
 
 
-def roughness(path: Path) -> np.ndarray:
-    """Return how much neighbouring pixels differ in rank, read as RING and read as NESTED."""
-    from scipy import stats  # It is slow to import, and seldom needed.
+def write_named(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write a `.npz` file whose bytes depend only on the arrays, which may have any names."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, values)
 
-    values, sky = read_healpix(path, nest=False)
-    if sky.nside & (sky.nside - 1):
-        return np.array([0, 1])
-    pixels = np.arange(0, sky.size, 1 + sky.size // 2**16)
-    ranks = np.where(np.isnan(values), 0, stats.rankdata(np.nan_to_num(values), axis=0) / sky.size)
-    around = (healpy.get_all_neighbours(sky.nside, pixels, nest=nest) for nest in (False, True))
-    return np.array([abs(ranks[others] - ranks[pixels]).mean() for others in around])
+
+def unknown_ordering(path: object) -> UnknownOrderingError:
+    return UnknownOrderingError(
+        f"{path}: the file does not say whether its pixels are in RING or NESTED order. Say ring "
+        "or nested, with --set data.ordering= to train, or with --ordering to predict."
+    )
 
 
 @functools.lru_cache(maxsize=2)

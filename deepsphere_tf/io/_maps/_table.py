@@ -20,8 +20,8 @@ from deepsphere_tf._support import (
     write_text,
 )
 from deepsphere_tf.io import _tables as tables
-from deepsphere_tf.io._grids import Regridder
-from deepsphere_tf.io._maps._base import Answers, Maps, pooling, spreading
+from deepsphere_tf.io._grids import Regridder, pooling, spreading
+from deepsphere_tf.io._maps._base import Answers, Maps
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._footprint import Footprint
 from deepsphere_tf.samplings import Healpix, Points, Sampling, frames, to_xyz

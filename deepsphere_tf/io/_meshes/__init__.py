@@ -8,11 +8,13 @@ from deepsphere_tf.io._meshes._clouds import (
     read_cloud,
     read_shape,
 )
+from deepsphere_tf.io._meshes._libraries import SCAN_SUFFIXES, is_surface, parse_surface
 from deepsphere_tf.io._meshes._projection import Projector, centred, project_mesh
 from deepsphere_tf.io._meshes._reading import (
     MAX_MESH_BYTES,
     MESH_SUFFIXES,
     mesh_bytes,
+    naming_file,
     parse_mesh,
     read_mesh,
 )
@@ -23,12 +25,16 @@ __all__ = [
     "MAX_MESH_BYTES",
     "MESH_SUFFIXES",
     "POINTS",
+    "SCAN_SUFFIXES",
     "TEXT_SUFFIXES",
     "Projector",
     "centred",
+    "is_surface",
     "mesh_bytes",
+    "naming_file",
     "parse_mesh",
     "parse_shape",
+    "parse_surface",
     "points_of",
     "project_cloud",
     "project_mesh",

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from deepsphere_tf._support import StrPath, one_of, say, whole_number
 from deepsphere_tf.io import _archives
 from deepsphere_tf.io._arrays import read_npy
+from deepsphere_tf.io._meshes._libraries import FREESURFER_SIGNATURE, SCAN_SUFFIXES, parse_scan
 from deepsphere_tf.io._meshes._polygons import Mesh, check_finite, extent
 from deepsphere_tf.io._meshes._reading import (
     MESH_SUFFIXES,
@@ -22,14 +23,14 @@ from deepsphere_tf.io._meshes._reading import (
 from deepsphere_tf.io._meshes._xyz import parse_xyz
 
 TEXT_SUFFIXES = (".xyz", ".xyzn", ".xyzrgb", ".pts")
-CLOUD_SUFFIXES = (*MESH_SUFFIXES, *TEXT_SUFFIXES, ".npy")
+CLOUD_SUFFIXES = (*MESH_SUFFIXES, *TEXT_SUFFIXES, *SCAN_SUFFIXES, ".npy")
 # Read only if the user names the file. In a folder, these are more likely to be something else.
 _EXPLICIT_ONLY_SUFFIXES = (".txt", ".csv")
 _NO_FACES = np.empty((0, 3), np.int64)
 
 
 def read_cloud(path: StrPath, samples: int = 8192) -> np.ndarray:
-    """Read the points of a PLY, XYZ or `.npy` file, or sample points from a mesh's surface.
+    """Read the points of a PLY, XYZ, LAS, PCD or `.npy` file, or sample a mesh's surface.
 
     Args:
         path: A point cloud, or any file that `read_mesh` reads.
@@ -62,13 +63,14 @@ def parse_shape(
     """Parse what `mesh_bytes` returns into vertices and triangles. A cloud has no triangles."""
     array = read_npy(io.BytesIO(data), label) if suffix == ".npy" else None
     with naming_file(label):
-        if (
-            one_of("the file's ending", suffix, [*CLOUD_SUFFIXES, *_EXPLICIT_ONLY_SUFFIXES])
-            in MESH_SUFFIXES
-        ):
+        known = *CLOUD_SUFFIXES, ".gii", *_EXPLICIT_ONLY_SUFFIXES
+        is_surface = suffix == ".gii" or data.startswith(FREESURFER_SIGNATURE)
+        if is_surface or one_of("the file's ending", suffix, known) in MESH_SUFFIXES:
             points, faces = parse_triangles(data, suffix, linked_files)
             if faces.size:
                 return checked_mesh(points, faces)
+        elif suffix in SCAN_SUFFIXES:
+            points = parse_scan(data, suffix)
         else:
             points = parse_xyz(data) if array is None else _as_rows(array)
         kept = checked_cloud(points)

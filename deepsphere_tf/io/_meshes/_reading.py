@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from deepsphere_tf._support import StrPath, one_of
 from deepsphere_tf.io import _archives
 from deepsphere_tf.io._meshes._gltf import linked_uris, parse_gltf
+from deepsphere_tf.io._meshes._libraries import FREESURFER_SIGNATURE, parse_surface
 from deepsphere_tf.io._meshes._obj import parse_obj
 from deepsphere_tf.io._meshes._off import parse_off
 from deepsphere_tf.io._meshes._ply import parse_ply
@@ -24,10 +25,11 @@ MAX_MESH_BYTES = 2**31
 
 
 def read_mesh(path: StrPath) -> Mesh:
-    """Read an OBJ, OFF, PLY, STL, GLB or glTF file as vertices `(n, 3)` and triangles `(m, 3)`.
+    """Read a mesh as vertices `(n, 3)` and triangles `(m, 3)`.
 
-    Polygons are triangulated. Faces without area and unused vertices are dropped. The vertices are
-    in the file's units, and each triangle holds three vertex numbers, counted from 0.
+    The file may be OBJ, OFF, PLY, STL, GLB, glTF, GIFTI or one of FreeSurfer's surfaces. Polygons
+    are triangulated. Faces without area and unused vertices are dropped. The vertices are in the
+    file's units, and each triangle holds three vertex numbers, counted from 0.
 
     Materials and textures may be missing. The only other files that are opened are a glTF file's
     buffers, and only in its own folder or below.
@@ -75,7 +77,9 @@ def parse_mesh(
 
 def parse_triangles(data: bytes, suffix: str, linked_files: Mapping[str, bytes] | None) -> Mesh:
     """Parse and triangulate a file by its suffix. The result may have no triangles."""
-    if one_of("the file's ending", suffix, MESH_SUFFIXES) in _GLTF:
+    if suffix == ".gii" or data.startswith(FREESURFER_SIGNATURE):
+        return parse_surface(data, suffix)
+    if one_of("the file's ending", suffix, [*MESH_SUFFIXES, ".gii"]) in _GLTF:
         return triangulate(parse_gltf(data, linked_files or {}))
     return triangulate(_PARSERS[suffix](data))
 

@@ -7,7 +7,7 @@ from deepsphere_tf.io._skies._polarisation import (
     second_spin_2_name,
     wind_columns,
 )
-from deepsphere_tf.io._skies._reading import read_healpix
+from deepsphere_tf.io._skies._reading import kept_by_mask, read_healpix
 from deepsphere_tf.io._skies._sky import frame_letter
 from deepsphere_tf.io._skies._stored import is_whole_sky
 from deepsphere_tf.io._skies._writing import write_healpix
@@ -16,6 +16,7 @@ __all__ = [
     "UnknownOrderingError",
     "frame_letter",
     "is_whole_sky",
+    "kept_by_mask",
     "northward_name",
     "odd_columns",
     "read_healpix",

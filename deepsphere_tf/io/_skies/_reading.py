@@ -113,6 +113,13 @@ def read_healpix(
     return values, Sky(sampling, frame, channels, stored.convention, stored.observed)
 
 
+def kept_by_mask(mask: StrPath, sky: Healpix) -> np.ndarray:
+    """Mark the pixels that a mask file keeps. One that states no ordering has that of `sky`."""
+    stored = read_stored(mask, None, sky.nest, None, "mask_hdu")
+    with naming_file(str(mask)):
+        return kept_by_file(stored, sky, None)
+
+
 def _check_ordering(stated: str | None, nest: bool | None) -> None:
     if stated and nest is not None and nest != (stated == "NESTED"):
         raise ValueError(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import collections
-import contextlib
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
@@ -14,23 +12,10 @@ from deepsphere_tf.jobs._items import Item
 from deepsphere_tf.samplings import Sampling
 
 
-def constant_files(items: Sequence[Item]) -> list[Item]:
-    """Return the files beside a series that hold one map, of variables that no other file has."""
-    if len(items) < 2 or maps.form_of(items[0].paths[0]) != "grid":
-        return []
-    steps, variables = {}, {}
-    for item in items:
-        # A file that fails here fails again when it is surveyed, and is reported then.
-        with contextlib.suppress(OSError, ValueError), maps.open_maps(item.paths) as file:
-            steps[item] = file.steps
-            variables[item] = [name for name, c in file.channels.items() if not c.auxiliary]
-    counts = collections.Counter(name for names in variables.values() for name in names)
-    constants = [
-        item
-        for item, names in variables.items()
-        if steps[item] == 1 and all(counts[name] == 1 for name in names)
-    ]
-    return constants if len(constants) < len(items) else []
+def constant_files(items: Sequence[Item]) -> list[Path]:
+    """Return the files that are read with every part of a series, and so may hold constants."""
+    groups = {item.paths for item in items}
+    return [path for path in items[0].paths[1:] if all(path in paths for paths in groups)]
 
 
 def constant_names(path: Path) -> list[str]:

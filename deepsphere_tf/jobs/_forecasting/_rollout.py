@@ -29,15 +29,19 @@ class Rollout:
         self._count = whole_number("--steps", int(count) if str(count).isdecimal() else count, 1)
         self._series: Series = {}
         self._before: dict[str, str] = {}
+        self._moments = file.maps.moments()
         if times := file.maps.times:
-            if len(set(times)) < len(times) and (file.layout.history > 1 or self._has_forcings):
+            if len({*self._moments}) < len(times) and (
+                file.layout.history > 1 or self._has_forcings
+            ):
                 raise ValueError(f"{file.maps.label}: expected each time once, to forecast.")
-            in_file = {time: functools.partial(self._read, n) for n, time in enumerate(times)}
+            in_file = {m: functools.partial(self._read, n) for n, m in enumerate(self._moments)}
             self._series = {**file.predictor.series_by_folder.get(file.path.parent, {}), **in_file}
             self._step = maps.Lead.parse(file.layout.spacing)
-            links = self._step.links(self._series, file.maps.calendar, self._step)
+            known = {time for _, time in self._series}
+            links = self._step.links(known, file.maps.calendar, self._step)
             self._before = {later: time for time, later in links.items()}
-            self._dates = maps.SeriesDates(self._series, file.maps.calendar, self._step)
+            self._dates = maps.SeriesDates(known, file.maps.calendar, self._step)
         elif self._forecaster.own_parts:
             self._warn("it has no dates, so the season and the hour are inferred from its values.")
         self._starts = self._with_forcings(self._with_values())
@@ -85,12 +89,16 @@ class Rollout:
         steps = sorted(range(file.steps), key=times.__getitem__ if times else int)
         if "start" in options:
             start = tables.parse_time("--start", options["start"])
-            if not (steps := maps.steps_at([start], times)[start][:1]):
+            steps = maps.steps_at([start], times)[start]
+            if not (steps := steps if file.members else steps[:1]):
                 span = f"from {min(times)} to {max(times)}" if times else "without dates"
                 raise ValueError(f"{file.label}: expected a step at {start}. Its steps are {span}.")
         if "steps" in options:
-            starts = next(([n] for n in reversed(steps) if all(self._has_targets(n))), [])
-            empty = steps[steps.index(starts[0]) + 1 :] if starts else steps
+            starts, empty = list[int](), list[int]()
+            for member in dict.fromkeys(file.members or [""]):
+                own = [n for n in steps if not file.members or file.members[n] == member]
+                last = next(([n] for n in reversed(own) if all(self._has_targets(n))), [])
+                starts, empty = starts + last, empty + own[own.index(last[0]) + 1 if last else 0 :]
         else:
             starts = sorted(n for n in steps if any(self._has_targets(n)))
             empty = sorted({*steps} - {*starts})
@@ -124,7 +132,8 @@ class Rollout:
 
         def lacking(step: int) -> list[str]:
             times = (self._later_times(step, n)[0] for n in range(1, self._count + 1))
-            return [t for t in times if np.isnan(self._map_at(t)[:, forcings]).all(axis=0).any()]
+            known = ((t, self._map_at(step, t)[:, forcings]) for t in times)
+            return [time for time, values in known if np.isnan(values).all(axis=0).any()]
 
         if not (kept := [step for step in starts if not lacking(step)]):
             raise ValueError(
@@ -155,7 +164,7 @@ class Rollout:
         if times[0] and self._forecaster.own_parts:
             counts = range(len(times), self._layout.history)
             times += [self._dates.after(times[0], self._step, -count) for count in counts]
-            while times[-1] not in self._series:
+            while (self._moments[step][0], times[-1]) not in self._series:
                 times.pop()
         return times[1:]
 
@@ -166,9 +175,10 @@ class Rollout:
         count = self._layout.new_maps(self._lead)
         return [self._dates.after(time, self._step, -n) for n in range(count)]
 
-    def _map_at(self, time: str) -> np.ndarray:
-        if time in self._series:
-            return self._series[time]()
+    def _map_at(self, step: int, time: str) -> np.ndarray:
+        """Return the map of a step's own member at another time."""
+        if (moment := (self._moments[step][0], time)) in self._series:
+            return self._series[moment]()
         return np.full((self._layout.sampling.size, len(self._layout.names)), np.nan, np.float32)
 
     def _forecasts(self) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
@@ -179,13 +189,14 @@ class Rollout:
         check = functools.partial(self._file.request.check, self._file.path)
         for index in self._starts:
             start, latest = file.values(as_stored, index), self._read(index)
-            history = [latest, *map(self._map_at, self._history(index))]
+            map_at = functools.partial(self._map_at, index)
+            history = [latest, *map(map_at, self._history(index))]
             # An earlier map needs a check of its own only if no forecast starts from it.
             for values in history if len(self._starts) == 1 else history[:1]:
                 if not np.isnan(values).all():
                     check(values, count=file.steps)
             later = (
-                [*map(self._map_at, self._later_times(index, n + 1))] if self._has_forcings else []
+                [*map(map_at, self._later_times(index, n + 1))] if self._has_forcings else []
                 for n in range(self._count)
             )
             date = file.times[index] if file.times else file.observed

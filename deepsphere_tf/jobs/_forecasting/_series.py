@@ -113,10 +113,10 @@ def _links(items: list[Item], calendar: str, lead: maps.Lead, step: maps.Lead) -
     later = lead.links({str(item.time) for item in items}, calendar, step)
     at = collections.defaultdict(list)
     for n, item in enumerate(items):
-        at[item.split, item.group, item.time].append(n)
+        at[item.split, item.group, item.member, item.time].append(n)
     links = {}
-    for (split, group, time), now in at.items():
-        then = at.get((split, group, later.get(str(time))), [])
+    for (split, group, member, time), now in at.items():
+        then = at.get((split, group, member, later.get(str(time))), [])
         for n in now:
             for series in _SERIES:
                 starts = [m for m in now if series(items[m]) == series(items[n])]

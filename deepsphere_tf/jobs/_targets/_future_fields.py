@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -86,8 +87,7 @@ class FutureFields(Target, frozen=True):
     def from_listing(
         cls, listing: Listing, options: Any, skipped: Skipped
     ) -> tuple[Self, list[Item]]:
-        beside = [] if listing.table else _constants.constant_files(listing.items)
-        paths, forcings = [path for item in beside for path in item.paths], []
+        paths, forcings = [], []
         for name in maps.names(options.forcings):
             if path := Source.find(listing.source, name):
                 paths.append(path)
@@ -99,15 +99,18 @@ class FutureFields(Target, frozen=True):
                 f"{empty[0]}: it has no constant field. A forcing that changes must be a variable "
                 "of the series, or lie in a file beside it with the same grid and times."
             )
-        items = [item for item in listing.items if item not in beside]
-        return cls(forcings=tuple(forcings), constant_files=files), items
+        return cls(forcings=tuple(forcings), constant_files=files), listing.items
 
     def with_source(self, source: Source) -> tuple[Self, list[Item]]:
         options: Any = source.options
         step, earlier = _series.usual_step(source.items, source.calendar), source.earlier_model
         lead = maps.Lead.parse(str(options.lead or (earlier and earlier.lead) or step))
         targets, files = tuple(maps.names(options.target)), dict(self.constant_files)
-        forcings = [name for name in self.forcings if name not in self.other_inputs()]
+        # Constants on the series' own grid are channels.
+        for path in _constants.constant_files(source.items):
+            if names := [n for n in _constants.constant_names(path) if n not in source.channels]:
+                files[str(path)] = names
+        forcings = [name for name in self.forcings if name not in itertools.chain(*files.values())]
         # The series' own file may have a constant on another grid.
         if elsewhere := [name for name in forcings if name not in source.channels]:
             path = source.items[0].paths[0]

@@ -78,7 +78,8 @@ class LabelMap:
             file = files.open(item.paths)
             (channel,) = file.matched(dataclasses.replace(files.layout, channels=(label,)))
             return cls(file, channel, item.step, label.classes)
-        file, step = files.open((item.target_file,), labels=True), item.step
+        file = files.open((item.target_file,), labels=True, like=files.open(item.paths))
+        step = item.step
         channels = _label_channels(file)
         if len(channels) != 1 or file.steps != files.open(item.paths).steps:
             raise ValueError(
@@ -86,7 +87,9 @@ class LabelMap:
                 f"{item.name}. Received {len(channels)} channels and {file.steps} steps."
             )
         if file.times and item.time and file.steps > 1:
-            if len(steps := maps.steps_at([item.time], file.times)[item.time]) != 1:
+            steps = maps.steps_at([item.time], file.times)[item.time]
+            steps = [n for n in steps if not file.members or file.members[n] == item.member]
+            if len(steps) != 1:
                 raise ValueError(f"{file.label}: expected one step of labels at {item.time}.")
             step = steps[0]
         return cls(file, channels[0], step, label.classes)

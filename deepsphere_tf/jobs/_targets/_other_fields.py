@@ -17,7 +17,6 @@ from msgspec.structs import replace
 from deepsphere_tf import losses
 from deepsphere_tf._support import Skipped, as_json
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs._choices import channel_in_words
 from deepsphere_tf.jobs._files import ExampleFiles, read_step
 from deepsphere_tf.jobs._items import Item, Listing, Source
 from deepsphere_tf.jobs._options import DataOptions, refuse_option
@@ -109,6 +108,11 @@ class OtherFields(Target, frozen=True):
         options: Any = source.options
         if layout.kind == "mesh":
             raise ValueError(f"{source.label}: `translate` takes maps, and no meshes or clouds.")
+        if layout.history > 1:
+            raise ValueError(
+                f"`from` names a forecast, which reads {layout.history} maps in a row, but "
+                "`translate` reads one. Start from another model."
+            )
         fields = self._channels(layout, source)
         layout, fields = _sources.with_pixels(layout, fields, source, self.names, options.coarsen)
         gaps, holes = chosen_gaps(layout, source, is_restoring=not (self.names or self.folder))
@@ -202,7 +206,7 @@ class OtherFields(Target, frozen=True):
 
     def remarks(self, data: JobData) -> list[str]:
         lines = [f"It predicts, on {self.layout.sampling}:"]
-        lines += [f"  {channel_in_words(channel)}" for channel in self.layout.channels]
+        lines += [f"  {channel.in_words()}" for channel in self.layout.channels]
         if self.gaps == OTHERS:
             lines.append("Each input also gets the gaps of another example.")
         elif self.gaps:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 from matplotlib.figure import Figure
 
+from deepsphere_tf._support import say
 from deepsphere_tf.jobs._anomalies._timing import time_lookup
 from deepsphere_tf.jobs._backbones import Backbone, Features, model_input
 from deepsphere_tf.jobs._job import Job
@@ -61,7 +63,11 @@ class Translate(Job):
             has_spins = any(network_spins(fields, fields.spins + spec.inputs.spins))
             filters = _FILTERS_WITH_SPINS if has_spins else _FILTERS
             chosen["filters"] = filters[: len(chosen["filters"])]
-        last = _fitted(self.data(data)).parts.translation
+        fit = _fitted(self.data(data))
+        if kept := list(itertools.compress(fields.names, fit.problem.relation.is_kept)):
+            what = "coarse means" if fit.problem.is_regridded else "observed values"
+            say(f"It keeps the {what} of {', '.join(kept)}.")
+        last = fit.parts.translation
         errors = (
             np.sqrt(np.mean(last.array("errors").numpy() ** 2, axis=0))
             * last.array("scale").numpy()

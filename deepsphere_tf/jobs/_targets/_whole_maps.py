@@ -77,7 +77,8 @@ class WholeMapTarget(Target, frozen=True):
             if steps == 1:
                 request.check(file.path, inputs, values)
                 return row
-            (when,) = unique_names(["time" if times else "step"], taken=row)
+            when, member = unique_names(["time" if times else "step", "member"], taken=row)
+            row = {member: file.maps.members[step], **row} if times and file.maps.members else row
             doubts = list(request.doubts(inputs, values, steps).values())
             rows.append({when: times[step] if times else step, **row, WARNINGS: doubts})
         if not rows:

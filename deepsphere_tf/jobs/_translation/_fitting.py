@@ -132,13 +132,16 @@ def _translation(problem: Problem) -> series.Translation:
     is_member = np.arange(counts.max()) < counts[:, None]
     members = np.zeros(is_member.shape, int)
     members[is_member] = inside[np.argsort(blocks[inside], kind="stable")]
-    areas = is_member[..., None] * fine.areas[members, None] * problem.is_known[members]
+    weights = fine.areas[members, None] if relation.is_by_area else 1
+    areas = is_member[..., None] * weights * problem.is_known[members]
     ones = np.ones(len(relation.source))
     arrays = {
         "scale": problem.usual.scale,
         "errors": np.ones(problem.is_known.shape),
         "source": relation.source.clip(0),
         "is_kept": relation.is_kept,
+        "factor": relation.factor,
+        "offset": relation.offset,
         "members": members,
         "shares": areas / (areas.sum(axis=1, keepdims=True) + 1e-300),
         "block": blocks % (coarse.size + 1),

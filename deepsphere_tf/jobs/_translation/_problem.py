@@ -44,7 +44,10 @@ class Problem:
         # Only a field that goes on across its gaps is filled. Masked shear stays 0, as is usual.
         is_source = np.isin(np.arange(len(self.inputs.names)), self.relation.source)
         self.input_normals = self.usual_inputs.as_layer("input_normals")
-        self.departures = series.Departures({"scale": self.usual_inputs.scale}, name="departures")
+        # Nothing was learned of how a constant's changes matter, so they must not count.
+        is_unread = self.usual_inputs.is_constant & ~is_source
+        scale = np.where(is_unread, np.inf, self.usual_inputs.scale)
+        self.departures = series.Departures({"scale": scale}, name="departures")
         self.regridding = regridding(
             self.inputs, fields.sampling, is_source & self.gaps.any((0, 1))
         )

@@ -50,6 +50,7 @@ class _Header:
     steps: int
     times: list[str] | None
     names: set[str]
+    members: list[str] | None
 
 
 def with_target_files(source: Source, path: Path, names: Sequence[str]) -> list[Item]:
@@ -60,7 +61,7 @@ def with_target_files(source: Source, path: Path, names: Sequence[str]) -> list[
     folder = TargetFolder(path)
     if not folder.files:
         raise FileNotFoundError(f"{path}: data.target names it, but it holds no maps.")
-    groups = maps.together(folder.files)
+    groups = maps.together(folder.files, wanted=names)
     results = ordered_map(functools.partial(_header, source.opener, tuple(names)), groups)
     headers = dict(zip(groups, track(results, "Surveying the targets", len(groups)), strict=True))
     if any({*names} <= header.names for header in headers.values()):
@@ -75,7 +76,11 @@ def with_target_files(source: Source, path: Path, names: Sequence[str]) -> list[
         if not namesakes and len(headers) == len(steps) == 1:
             namesakes = list(headers)
         if item.time and dated:
-            timely = [dated[n][1:] for n in at_time[item.time]]
+            timely = [
+                (paths, step)
+                for _, paths, step in map(dated.__getitem__, at_time[item.time])
+                if not (members := headers[paths].members) or members[step] == item.member
+            ]
             return [place for place in timely if place[0] in namesakes] or timely
         for paths in namesakes:
             if headers[paths].steps != steps[item.paths]:
@@ -106,7 +111,7 @@ def with_target_files(source: Source, path: Path, names: Sequence[str]) -> list[
 
 def _header(opener: Opener, names: tuple[str, ...], paths: tuple[Path, ...]) -> _Header:
     with opener(paths, wanted=names) as file:
-        return _Header(file.steps, file.times, set(file.channels))
+        return _Header(file.steps, file.times, set(file.channels), file.members)
 
 
 def with_pixels(

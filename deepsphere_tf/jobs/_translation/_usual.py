@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,9 +18,9 @@ from deepsphere_tf.samplings import Sampling
 
 _MAX_COMPARED = 16
 _MIN_CORRELATION = 0.7
-# Of the spread. A coarse file may hold plain means, where ours are weighted by area.
-_SAME_VALUE, _SAME_MEAN = 1e-3, 0.02
+_SAME_VALUE, _SAME_MEAN = 1e-3, 0.02  # Of the spread.
 _MIN_SCALE = 1e-3  # Of a channel's whole spread. Below this, anomalies are rounding errors.
+_MAX_SCALE_OF_CONSTANT = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Usual:
     centre: np.ndarray
     spread: np.ndarray
     """`centre` and `spread` are each channel's, over all pixels and times."""
+    is_constant: np.ndarray
+    """Whether each channel is its climatology and nothing else, as orography is."""
 
     @classmethod
     def fit(
@@ -44,11 +48,15 @@ class Usual:
         centre, spread = with_spin_pairs_alike(moments.mean, moments.std, layout.spins)
         spread = np.where(spread > 1e-7 * abs(centre), spread, np.where(centre, abs(centre), 1))
         sizes = np.sqrt(np.nanmean(((values - local.at(fields[0].waves)) / spread) ** 2, (0, 1)))
+        is_constant = ~(sizes > _MAX_SCALE_OF_CONSTANT)
         sizes = with_spin_pairs_alike(0 * sizes, np.fmax(sizes, _MIN_SCALE), layout.spins)[1]
         flat = dataclasses.replace(
             local, mean=0 * local.mean + centre.astype(np.float32), amplitudes=0 * local.amplitudes
         )
-        return cls(local, spread * sizes, centre, spread), cls(flat, spread, centre, spread)
+        return (
+            cls(local, spread * sizes, centre, spread, is_constant),
+            cls(flat, spread, centre, spread, is_constant),
+        )
 
     def anomalies(self, values: np.ndarray, clocks: np.ndarray) -> np.ndarray:
         """Return `(examples, pixels, channels)` in units of the scale, with NaN in gaps."""
@@ -68,27 +76,51 @@ class Relation:
     """The index of that input, or -1."""
     is_kept: np.ndarray
     """Whether the input's values are the target's, or its means over blocks."""
+    factor: np.ndarray
+    offset: np.ndarray
+    """With `factor`, it converts a kept input to its target's unit."""
+    is_by_area: bool
+    """Whether kept means are weighted by area. A user's coarse file may hold plain ones."""
 
     @classmethod
     def of(cls, sample: Sample, inputs: maps.Layout, fields: maps.Layout) -> Relation:
         few = sample.part(slice(_MAX_COMPARED))
-        means = np.array(
-            [maps.block_means(x, fields.sampling, inputs.sampling) for x in few.targets]
-        )
-        tolerance = _SAME_VALUE if fields.sampling == inputs.sampling else _SAME_MEAN
-        is_coarser = fields.sampling.size < inputs.sampling.size
-        source, is_kept = np.full(len(fields.names), -1), np.zeros(len(fields.names), bool)
-        for n, name in enumerate(fields.names):
-            misfits, correlations = np.transpose(
-                [_compared(x, means[..., n]) for x in np.moveaxis(few.inputs, 2, 0)]
-            )
-            if misfits.min() < tolerance and not is_coarser:
-                source[n], is_kept[n] = misfits.argmin(), True
-            elif name in inputs.names:
-                source[n] = inputs.names.index(name)
-            elif correlations.max() > _MIN_CORRELATION:
-                source[n] = correlations.argmax()
-        return cls(source, is_kept)
+        found = (cls._for_means(few, inputs, fields, by_area) for by_area in (True, False))
+        return min(found, key=lambda pair: (-pair[0].is_kept.sum(), pair[1]))[0]
+
+    @classmethod
+    def _for_means(
+        cls, sample: Sample, inputs: maps.Layout, fields: maps.Layout, by_area: bool
+    ) -> tuple[Relation, float]:
+        """Return the relation under one kind of mean, and the misfit of what it keeps."""
+        fine, coarse, count = fields.sampling, inputs.sampling, len(fields.names)
+        means = np.array([maps.block_means(x, fine, coarse, by_area) for x in sample.targets])
+        tolerance = 0 if fine.size < coarse.size else _SAME_VALUE if fine == coarse else _SAME_MEAN
+        source, is_kept, total = np.full(count, -1), np.zeros(count, bool), 0.0
+        factor, offset = np.ones(count), np.zeros(count)
+        for n, target in enumerate(fields.channels):
+            compared = [
+                (*_compared(sample.inputs[..., m] * gain + shift, means[..., n]), m, gain, shift)
+                for m, channel in enumerate(inputs.channels)
+                for gain, shift in _conversions(channel, target)
+            ]
+            closest, likest = min(compared), max(compared, key=lambda each: each[1])
+            if closest[0] < tolerance:
+                source[n], factor[n], offset[n] = closest[2:]
+                is_kept[n], total = True, total + closest[0]
+            elif target.name in inputs.names:
+                source[n] = inputs.names.index(target.name)
+            elif likest[1] > _MIN_CORRELATION:
+                source[n] = likest[2]
+        return cls(source, is_kept, factor, offset, by_area), round(total, 3)
+
+
+def _conversions(channel: maps.Channel, target: maps.Channel) -> Iterator[tuple[float, float]]:
+    """Yield the factors and offsets by which an input might be its target."""
+    yield 1, 0
+    with contextlib.suppress(ValueError):
+        factor, offset = maps.to_unit(channel.name, channel.unit, target.unit)
+        yield from {(factor, offset), (factor, 0)} - {(1, 0)}
 
 
 def _compared(one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
@@ -139,10 +171,12 @@ def _like_targets(
     mean, amplitudes = own.mean.copy(), np.zeros((*own.mean.shape, len(terms)), np.float32)
     amplitudes[:, :, np.searchsorted(terms, own.terms)] = own.amplitudes
     scale = inputs.scale.copy()
-    scale[relation.source[relation.is_kept]] = targets.scale[relation.is_kept]
+    scale[relation.source[relation.is_kept]] = (targets.scale / relation.factor)[relation.is_kept]
     for n in np.flatnonzero(relation.is_kept):
         parts = np.column_stack([theirs.mean[:, n], theirs.amplitudes[:, n]])
-        means = maps.block_means(np.where(theirs.is_known[:, [n]], parts, np.nan), fine, coarse)
+        parts[:, 0] -= relation.offset[n]
+        parts = np.where(theirs.is_known[:, [n]], parts / relation.factor[n], np.nan)
+        means = maps.block_means(parts, fine, coarse, relation.is_by_area)
         known, channel = np.flatnonzero(~np.isnan(means[:, 0])), relation.source[n]
         mean[known, channel], amplitudes[known, channel] = means[known, 0], 0
         amplitudes[known[:, None], channel, np.searchsorted(terms, theirs.terms)] = means[known, 1:]

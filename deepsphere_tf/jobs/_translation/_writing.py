@@ -54,6 +54,7 @@ def write_fields(
     parts, dated = _forms(file.request.model)
     is_kept = parts.translation.array("is_kept").numpy() * (blank is None) > 0
     sources = parts.translation.array("source").numpy().astype(int)
+    factor, offset = (parts.translation.array(name).numpy() for name in ("factor", "offset"))
     stds = unique_names([f"{name}_std" for name in fields.names], taken=fields.names)
     outputs = {}
     for name, std_name in zip(fields.names, stds, strict=True):
@@ -84,7 +85,7 @@ def write_fields(
                 placing.deviations(result[..., 1], form, step),
             )
             if is_kept.any():
-                given = source.values(file.channels, step)[:, sources]
+                given = source.values(file.channels, step)[:, sources] * factor + offset
                 is_given = is_kept & ~np.isnan(given)
                 std = np.where(is_given, 0, np.maximum(std, placing.detail or 0))
                 values = np.where(is_given, given, values)

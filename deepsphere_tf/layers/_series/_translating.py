@@ -131,7 +131,8 @@ class Translation(Fitted):
     of the network's `correction`, and then moved towards the `fill` by `mix`. The network's first
     outputs are in units of the start's usual `errors`, and the others are logs of factors on those.
 
-    A target that `is_kept` has, over the `members` of each input pixel, the mean of its `source`.
+    A target that `is_kept` has, over the `members` of each input pixel, the mean of its `source`,
+    which `factor` and `offset` convert to the target's unit.
     """
 
     def call(
@@ -155,6 +156,7 @@ class Translation(Fitted):
     def _with_kept(self, maps: tf.Tensor, values: tf.Tensor, std: tf.Tensor) -> list[tf.Tensor]:
         given = tf.gather(maps, tf.cast(self.array("source"), tf.int32), axis=2)
         is_given = (given > UNSEEN_BELOW) & (self.array("is_kept") > 0.5)
+        given = given * self.array("factor") + self.array("offset")
         members = self.array("members")
         if members.shape[1] == 0:
             return [values, std]

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import signal
 
+from deepsphere_tf._sources._items import Item
 from deepsphere_tf._support import whole_number
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs import Item
 
 MIN_TIMES = 5  # Fewer different times do not make a series.
 _UNCORRELATED = 0.2
@@ -37,7 +37,7 @@ class Timeline:
             steps = maps.seconds(dates, calendar, dates[0]) / step.length
             position = dict(zip(dates, steps, strict=True))
             return cls(np.array([position.get(item.date or "", np.nan) for item in items]), step)
-        if len({item.paths for item in items}) < MIN_TIMES <= max(item.step for item in items):
+        if len({item.origin for item in items}) < MIN_TIMES <= max(item.step for item in items):
             return cls(np.array([item.step for item in items], float))
         return cls(np.full(len(items), np.nan))
 

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sized
 from pathlib import Path
 
 import numpy as np
 
+from deepsphere_tf._sources._agreement import merged_classes
+from deepsphere_tf._sources._items import SPLITS, Files, Item
 from deepsphere_tf._support import digest, one_of, ordered_map, track, whole_number
-from deepsphere_tf.datasets.user_files.agreement import merged_classes
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs import Item, Opener
 from deepsphere_tf.samplings import Points, Sampling
-from deepsphere_tf.tasks import SPLITS
 
 _MAX_PIXELS = 2**16  # Unless `nside` asks for more.
 
@@ -42,6 +41,9 @@ class Survey:
     """The first time in any file."""
     headers: dict[str, tuple[Path, ...]]
     """One file for each way in which the files describe their channels."""
+    dimensions: frozenset[str]
+    """The names along which `data.select` can choose."""
+    files: int = 1
 
     def __or__(self, other: Survey) -> Survey:
         earliest = min(filter(None, [self.earliest, other.earliest]), default=None)
@@ -72,7 +74,17 @@ class Survey:
             finest_nside=min(self.finest_nside, other.finest_nside),
             stations=stations if stations is None or len(stations) <= 2 * most else None,
             max_stations=most,
+            dimensions=self.dimensions | other.dimensions,
+            files=self.files + other.files,
         )
+
+    def usual_inputs(self, with_size: bool = False) -> list[maps.Channel]:
+        """Return the channels that hold data, and no labels. A mesh's size is one if asked for."""
+        unwanted = set() if with_size else {maps.SIZE}
+        if self.kind == "mesh" and set(maps.PROJECTED) <= self.channels.keys():
+            unwanted.update(maps.SHELLS)
+        channels = self.channels.values()
+        return [c for c in channels if not (c.name in unwanted or c.auxiliary or c.classes)]
 
     def sampling(self, nside: int) -> Sampling:
         """Return the model's pixels: stations that recur, and HEALPix for everything else."""
@@ -83,20 +95,59 @@ class Survey:
         return self.footprint.within(_MAX_PIXELS).sampling
 
 
-def survey_files(items: list[Item], opener: Opener, nside: int) -> tuple[Survey, list[Item]]:
-    """Open every file, and return their joint survey and an item for each step that is listed."""
+def survey_files(
+    listed: Iterable[list[Item]], opener: maps.Opener, nside: int, selection: maps.Selection
+) -> tuple[Survey, list[Item]]:
+    """Return the joint survey of some files, and an item for each step that is listed and selected.
+
+    `listed` has the items of each file in turn.
+    """
     if nside and whole_number("data.nside", nside, 2, 8192) & (nside - 1):
         raise ValueError(f"Expected `data.nside` to be a power of 2. Received {nside}.")
-    files = list(dict.fromkeys(item.paths for item in items))
-    results = ordered_map(functools.partial(_survey_file, opener, nside), files)
-    whole, steps = None, {}
-    for paths, result in zip(files, track(results, "Surveying", len(files)), strict=True):
-        whole, steps[paths] = whole | result[0] if whole else result[0], result[1]
+    survey_one = functools.partial(_survey_items, opener, nside)
+    if isinstance(listed, Sized):
+        results: Iterable = track(ordered_map(survey_one, listed), "Surveying", len(listed))
+    else:
+        results = map(survey_one, listed)
+    whole, items = None, []
+    for survey, steps in results:
+        whole = whole | survey if whole else survey
+        items += steps
     assert whole
-    listed = collections.defaultdict(list)
-    for item in items:
-        listed[item.paths].append(item)
-    return whole, [step for paths in files for step in _dated_steps(listed[paths], steps[paths])]
+    return whole, _selected(items, selection, whole)
+
+
+def inferred_ordering(files: Files, files_to_try: int = 8) -> str:
+    """Infer RING or NESTED for arrays, which have no header."""
+    paths = list(dict.fromkeys(item.paths[0] for item in files.items))
+    arrays = [p for p in paths[:: 1 + len(paths) // files_to_try] if maps.form_of(p) == "array"]
+    return maps.evident_ordering(arrays, files.is_stacked)
+
+
+def _selected(items: list[Item], selection: maps.Selection, survey: Survey) -> list[Item]:
+    for name, _ in selection.along:
+        if not survey.dimensions:
+            raise ValueError(f"{survey.label}: data.select is for the dimensions of gridded files.")
+        one_of(f"a dimension of {survey.label} in data.select", name, survey.dimensions)
+    if not selection.times:
+        return items
+    if not all(times := [item.date or "" for item in items]):
+        raise ValueError(f"{items[times.index('')].name} has no dates, which data.select needs.")
+    if not (kept := list(itertools.compress(items, selection.keeps(times, survey.calendar)))):
+        raise ValueError(f"data.select leaves none of the times {min(times)} to {max(times)}.")
+    return kept
+
+
+def _survey_items(opener: maps.Opener, nside: int, items: list[Item]) -> tuple[Survey, list[Item]]:
+    survey, steps = _survey_file(opener, nside, items[0].paths)
+    return survey, [
+        dataclasses.replace(
+            item,
+            date=item.time or item.date or steps.observed,
+            member=steps.members[item.step] if steps.members else "" if item.time else item.member,
+        )
+        for item in _listed_steps(items, steps)
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,13 +156,14 @@ class _Steps:
 
     count: int
     times: list[str] | None
+    members: list[str] | None
     splits: list[str] | None
     observed: str | None
     """The date that the header of a file without times states."""
     digest: str
 
 
-def _survey_file(opener: Opener, nside: int, paths: tuple[Path, ...]) -> tuple[Survey, _Steps]:
+def _survey_file(opener: maps.Opener, nside: int, paths: tuple[Path, ...]) -> tuple[Survey, _Steps]:
     with opener(paths) as file:
         footprint, stations = file.footprint(), file.stations()
         if not len(footprint.parents):
@@ -130,20 +182,28 @@ def _survey_file(opener: Opener, nside: int, paths: tuple[Path, ...]) -> tuple[S
             file.unused,
             min(file.times) if file.times else None,
             {repr([dataclasses.replace(c, classes={}) for c in file.channels.values()]): paths},
+            frozenset(getattr(file, "dimensions", ())),
         )
         checksum = digest(paths[0]) if file.steps == 1 and paths[0].is_file() else ""
-        return survey, _Steps(file.steps, file.times, file.splits, file.observed, checksum)
-
-
-def _dated_steps(items: list[Item], steps: _Steps) -> Iterator[Item]:
-    for item in _listed_steps(items, steps):
-        yield dataclasses.replace(item, date=item.time or item.date or steps.observed)
+        return survey, _Steps(
+            file.steps, file.times, file.members, file.splits, file.observed, checksum
+        )
 
 
 def _listed_steps(items: list[Item], steps: _Steps) -> Iterator[Item]:
-    """Yield all steps of a file, or those at the times that labels.csv gives."""
+    """Yield all steps of a file, or those that labels.csv gives by their times or numbers."""
     first, times = dataclasses.replace(items[0], digest=steps.digest), steps.times or []
-    if first.time is None:
+    if first.member:
+        numbers = [item.step for item in items]
+        is_in_order = numbers == list(range(len(items)))
+        if max(numbers) >= steps.count or (is_in_order and len(items) != steps.count):
+            raise ValueError(
+                f"{first.paths[0]}: it holds {steps.count} maps, but it is listed {len(items)} "
+                f"times in labels.csv, up to number {max(numbers)}. Give a row for each map."
+            )
+        for item in items:
+            yield dataclasses.replace(item, time=times[item.step] if times else None)
+    elif first.time is None:
         for step in range(steps.count):
             split = first.split
             if word := steps.splits and steps.splits[step].lower():
@@ -156,10 +216,12 @@ def _listed_steps(items: list[Item], steps: _Steps) -> Iterator[Item]:
     else:
         at_time = maps.steps_at({str(item.time) for item in items}, times)
         for item in items:
-            if len(matches := at_time[str(item.time)]) != 1:
+            matches = at_time[str(item.time)]
+            if len(matches) != max(1, len({steps.members[n] for n in matches if steps.members})):
                 span = f"from {times[0]} to {times[-1]}" if times else "without dates"
                 raise ValueError(
                     f"{item.paths[0]}: expected one step at {item.time}, as labels.csv says. It "
                     f"has {len(matches)} there, of {steps.count} {span}."
                 )
-            yield dataclasses.replace(item, step=matches[0], time=times[matches[0]])
+            for step in matches:
+                yield dataclasses.replace(item, step=step, time=times[step])

@@ -9,10 +9,10 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+from deepsphere_tf._sources._items import Item
+from deepsphere_tf._sources._timeline import MIN_TIMES
 from deepsphere_tf._support import say
-from deepsphere_tf.datasets.user_files.timeline import MIN_TIMES
 from deepsphere_tf.io import text
-from deepsphere_tf.jobs import Item
 
 _MONTHS = [
     name.lower()

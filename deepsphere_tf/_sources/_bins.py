@@ -10,7 +10,6 @@ import numpy as np
 
 from deepsphere_tf._support import say
 from deepsphere_tf.io import maps, text
-from deepsphere_tf.jobs import DataOptions
 
 Files = tuple[Path, ...]
 
@@ -25,7 +24,7 @@ def skies_in_bins(source: Path, files: list[Path], channels: Sequence[str]) -> l
     if not skies or len(channels) == 1:
         return []
     with maps.open_maps(skies[0].paths[:1], "ring") as file:
-        if file.kind != "sky":
+        if file.kind != "sky" or file.steps > 1:
             return []
         if channels:
             return [] if {*map(str.lower, channels)} <= {*map(str.lower, file.channels)} else skies
@@ -52,10 +51,10 @@ def with_bins_joined(examples: list[Files], skies: list[maps.BinnedSky]) -> list
 
 
 def with_rows_joined(
-    table: text.Table, listed: list[Files], skies: list[maps.BinnedSky], options: DataOptions
+    table: text.Table, listed: list[Files], skies: list[maps.BinnedSky], targets: Sequence[str]
 ) -> tuple[text.Table, list[Files]]:
     """Keep one row for each sky, if labels.csv lists its bins and gives them the same targets."""
-    if any(files[1:] for files in listed):
+    if skies and any(files[1:] for files in listed):
         # The rows name whole skies already. This raises if one of them lacks a bin.
         with_bins_joined(listed, skies)
         return table, listed
@@ -65,7 +64,7 @@ def with_rows_joined(
         for sky in skies
         if len(paths := tuple(path for path in sky.paths if path in known)) > 1
     ]
-    named = {*map(text.column_name, maps.names(options.target))} & {*table.cells}
+    named = {*map(text.column_name, targets)} & {*table.cells}
     columns = (named | {"split", "group", "time"} if named else {*table.cells}) - {"file"}
     cells = [table.text(column) for column in table.cells if column in columns]
     sky_of = {path: sky.paths for sky in skies for path in sky.paths}

@@ -8,11 +8,10 @@ from pathlib import Path
 
 from deepsphere_tf._support import label_key, merged_spellings, say
 from deepsphere_tf.io import maps
-from deepsphere_tf.jobs import Opener
 
 
 def reconciled(
-    layout: maps.Layout, files: Iterable[tuple[Path, ...]], opener: Opener
+    layout: maps.Layout, files: Iterable[tuple[Path, ...]], opener: maps.Opener
 ) -> list[maps.Channel]:
     """Return the layout's channels, with the units and levels that any of the files states.
 
