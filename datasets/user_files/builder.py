@@ -183,6 +183,8 @@ class UserFiles(Builder):
         used = {*target.other_inputs(), *target.withheld_channels()}
         if unused := [name for name in survey.unused if name not in used]:
             say(f"{survey.label}: left out {', '.join(unused)}, on another grid than the rest.")
+        for line in survey.losses():
+            say(line)
         usual = input_layout(survey, source, target, opener)
         usual = dataclasses.replace(usual, is_stack=is_stack, **reading)
         target, layout = target.with_inputs(usual, source)

@@ -103,6 +103,9 @@ def _parser() -> argparse.ArgumentParser:
     data_flags(sub, "dataset=NAME or data.KEY=VALUE")
     sub.add_argument("--split", default="test", help="default: %(default)s")
     sub.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    sub.add_argument(
+        "--rotated", action="store_true", help="compare the scores on upright and on turned maps"
+    )
 
     sub = command("predict", "apply a model to your files")
     sub.add_argument("model", help=model_help)

@@ -96,6 +96,7 @@ def run_evaluate(arguments: Namespace) -> None:
         data_dir=arguments.data_dir,
         split=arguments.split,
         rebuild=arguments.rebuild,
+        rotated=arguments.rotated,
     )
     if arguments.json:
         print(json_text(scores, ascii_only=True))

@@ -157,10 +157,12 @@ def _with_labels(values: Any, labels: Any) -> Any:
 def _table(labels: Any, files: list[Path]) -> pd.DataFrame:
     """Return the labels as labels.csv holds them, with a row for each example."""
     if _is_xarray(labels):
-        labels = {name: field.values for name, field in _as_dataset(labels).data_vars.items()}
-    table = pd.DataFrame(labels)
+        labels = _as_dataset(labels).reset_coords(drop=True).to_dataframe()
+    table = pd.DataFrame(labels).copy()
     if not any(isinstance(name, str) for name in table):
         table.columns = [f"target_{n}" for n in table] if table.shape[1] > 1 else ["label"]
+    if hasattr(table.index, "strftime"):  # Dated labels go to the maps of their times.
+        table["time"] = table.index.strftime("%Y-%m-%dT%H:%M:%S")
     if files[1:] and len(files) != len(table):
         raise ValueError(f"The source has {len(files)} maps, but {len(table)} labels.")
     names = [file.name for file in files]

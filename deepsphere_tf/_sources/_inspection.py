@@ -83,6 +83,9 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
     reading = {"select": str(selection), "stacked": files.is_stacked, "expected": names}
     opener = maps.portable_opener(ordering=ordering, mask=mask, **reading)
     groups = list(dict.fromkeys(item.paths for item in files.items))
+    # The chosen times may lie in none of the files of a sample.
+    skips_times = bool(selection.times) and (bool(sampler.like) or len(groups) > _MAX_FILES)
+    selection = dataclasses.replace(selection, times=()) if skips_times else selection
     survey, items = _survey_some(files, groups, opener, options.get("nside", 0), selection)
     surveyed = {item.paths for item in items}
     is_sampled = bool(sampler.like) or survey.files < len(groups)
@@ -97,9 +100,11 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
     with opener(items[0].paths) as file:
         grid, without_grid = file.in_words(), getattr(file, "without_grid", [])
     count = _estimate(items, groups, sampler, opener) if is_sampled else len(items)
+    # A sample does not show at which times another variable is lacking.
+    is_bound = skips_times or (is_sampled and bool(groups[0][1:]))
+    about = "up to about " if is_bound else "about " * (is_sampled and count != len(groups))
     lines = [
-        f"Examples: {'about ' * (is_sampled and count != len(groups))}{count:,}, "
-        f"{_files_in_words(items[0], source)}",
+        f"Examples: {about}{count:,}, {_files_in_words(items[0], source)}",
         f"Grid: {grid}{' (inferred)' * bool(ordering and 'ordering' not in options)}",
         f"The model's pixels: {sampling}. `translate` keeps the files' own.",
         *_times_in_words(items, files, survey.calendar, is_sampled),
@@ -107,6 +112,7 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
         f"Channels, in {len(examples)} of the maps on those pixels:",
         *_channels_in_words(channels, np.stack(examples)),
         *_left_out(survey, channels, without_grid, skipped),
+        *survey.losses(),
     ]
     if is_sampled:
         opened = len({path for paths in surveyed for path in paths})
@@ -114,6 +120,8 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
             f"This is from a sample of {opened} files. `train` opens all of them, and may find "
             "faults in the others."
         )
+    if skips_times:
+        lines.append("The selection of times is not applied here.")
     title = f"{channels[0].name} in {items[0].id.removesuffix(':0')}"
     unit = without_math(channels[0].unit)
     return Inspection(lines, sampling, examples[0][:, 0], title, unit, survey.kind)
@@ -186,7 +194,8 @@ def _times_in_words(items: list[Item], files: Files, calendar: str, is_sampled: 
     if len(times) < 2:
         return [f"Times: {times[0] if times else 'none'}"]
     step = maps.Lead.between(times, calendar)
-    lines = [f"Times: {times[0]} to {times[-1]}{by}, in the calendar {calendar}"]
+    title = "Times in the sample" if is_sampled else "Times"
+    lines = [f"{title}: {times[0]} to {times[-1]}{by}, in the calendar {calendar}"]
     if not is_sampled or len(times) > len({item.paths for item in items}):
         lines[0] += f", every {step}"
     lengths = np.round(np.diff(maps.seconds(times, calendar)) / step.length)
@@ -194,8 +203,12 @@ def _times_in_words(items: list[Item], files: Files, calendar: str, is_sampled: 
         lines.append(
             f"  {absent:,} times are absent, the first after {times[np.argmax(lengths > 1)]}"
         )
-    if members := [*dict.fromkeys(item.member for item in items if item.member)]:
+    members = [*dict.fromkeys(item.member or "the control" for item in items)]
+    if members[1:] and items[0].time:
         lines.append(f"  {len(members):,} series, kept together by time: {_listed(members)}")
+    moments = [(item.member, item.time) for item in items if item.time]
+    if repeats := len(moments) - len({*moments}):
+        lines.append(f"  {repeats:,} maps repeat the time of another, and count as other runs")
     return lines
 
 

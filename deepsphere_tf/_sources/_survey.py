@@ -43,6 +43,10 @@ class Survey:
     """One file for each way in which the files describe their channels."""
     dimensions: frozenset[str]
     """The names along which `data.select` can choose."""
+    lacking_steps: int
+    """How many steps are left out because only some of the variables have them."""
+    rare: tuple[str, ...] = ()
+    """Variables that are no channels, because the first file lacks them."""
     files: int = 1
 
     def __or__(self, other: Survey) -> Survey:
@@ -62,6 +66,11 @@ class Survey:
         if self.stations is not None and other.stations is not None:
             stations = np.unique(np.concatenate([self.stations, other.stations]), axis=0)
         names = [name for name in self.channels if self.kind != "mesh" or name in other.channels]
+        # Other names in place of ours may be synonyms, which are matched later.
+        has_more = self.kind != "mesh" and other.channels.keys() > self.channels.keys()
+        rare = [
+            n for n, c in other.channels.items() if has_more and not (n in names or c.auxiliary)
+        ]
         return dataclasses.replace(
             self,
             channels={n: merged_classes(self.channels[n], other.channels.get(n)) for n in names},
@@ -75,8 +84,19 @@ class Survey:
             stations=stations if stations is None or len(stations) <= 2 * most else None,
             max_stations=most,
             dimensions=self.dimensions | other.dimensions,
+            lacking_steps=self.lacking_steps + other.lacking_steps,
+            rare=tuple(dict.fromkeys([*self.rare, *rare])),
             files=self.files + other.files,
         )
+
+    def losses(self) -> list[str]:
+        """Return sentences on the steps and the variables that only some of the files have."""
+        lines = []
+        if self.lacking_steps:
+            lines.append(f"Left out {self.lacking_steps:,} maps that lack one of the variables.")
+        if self.rare:
+            lines.append(f"Left out {', '.join(self.rare)}, which {self.label} lacks.")
+        return lines
 
     def usual_inputs(self, with_size: bool = False) -> list[maps.Channel]:
         """Return the channels that hold data, and no labels. A mesh's size is one if asked for."""
@@ -109,11 +129,16 @@ def survey_files(
         results: Iterable = track(ordered_map(survey_one, listed), "Surveying", len(listed))
     else:
         results = map(survey_one, listed)
-    whole, items = None, []
-    for survey, steps in results:
-        whole = whole | survey if whole else survey
-        items += steps
-    assert whole
+    whole, items, unselected = None, [], []
+    for result in results:
+        if isinstance(result, maps.NothingSelectedError):
+            unselected.append(result)
+        else:
+            whole = whole | result[0] if whole else result[0]
+            items += result[1]
+    if not whole:
+        raise unselected[0]
+    whole = dataclasses.replace(whole, files=whole.files + len(unselected))
     return whole, _selected(items, selection, whole)
 
 
@@ -138,8 +163,13 @@ def _selected(items: list[Item], selection: maps.Selection, survey: Survey) -> l
     return kept
 
 
-def _survey_items(opener: maps.Opener, nside: int, items: list[Item]) -> tuple[Survey, list[Item]]:
-    survey, steps = _survey_file(opener, nside, items[0].paths)
+def _survey_items(
+    opener: maps.Opener, nside: int, items: list[Item]
+) -> tuple[Survey, list[Item]] | maps.NothingSelectedError:
+    try:
+        survey, steps = _survey_file(opener, nside, items[0].paths)
+    except maps.NothingSelectedError as error:
+        return error
     return survey, [
         dataclasses.replace(
             item,
@@ -183,17 +213,21 @@ def _survey_file(opener: maps.Opener, nside: int, paths: tuple[Path, ...]) -> tu
             min(file.times) if file.times else None,
             {repr([dataclasses.replace(c, classes={}) for c in file.channels.values()]): paths},
             frozenset(getattr(file, "dimensions", ())),
+            file.lacking_steps,
         )
         checksum = digest(paths[0]) if file.steps == 1 and paths[0].is_file() else ""
-        return survey, _Steps(
-            file.steps, file.times, file.members, file.splits, file.observed, checksum
-        )
+        members = [member for member, _ in file.moments()] or file.members
+        return survey, _Steps(file.steps, file.times, members, file.splits, file.observed, checksum)
 
 
 def _listed_steps(items: list[Item], steps: _Steps) -> Iterator[Item]:
     """Yield all steps of a file, or those that labels.csv gives by their times or numbers."""
     first, times = dataclasses.replace(items[0], digest=steps.digest), steps.times or []
     if first.member:
+        if times and len(set(steps.members or ())) > 1:
+            raise ValueError(
+                f"{first.paths[0]}: it has several members, so its labels need a column time."
+            )
         numbers = [item.step for item in items]
         is_in_order = numbers == list(range(len(items)))
         if max(numbers) >= steps.count or (is_in_order and len(items) != steps.count):

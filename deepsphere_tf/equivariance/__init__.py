@@ -7,6 +7,7 @@ from deepsphere_tf.equivariance._error import (
     optimal_kernel_width,
 )
 from deepsphere_tf.equivariance._error import laplacian_error as laplacian_error
+from deepsphere_tf.equivariance._rotation import rotate_maps as rotate_maps
 
 __all__ = [
     "equivariance_error",

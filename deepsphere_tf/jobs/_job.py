@@ -36,7 +36,18 @@ from deepsphere_tf.jobs._spec import DataSpec
 from deepsphere_tf.jobs._symmetries import turned_at_random
 from deepsphere_tf.jobs._target import Method, Target
 from deepsphere_tf.samplings import Healpix
-from deepsphere_tf.tasks import Builder, Identity, Pair, Profile, Range, Request, Rows, Scores, Task
+from deepsphere_tf.tasks import (
+    Builder,
+    Field,
+    Identity,
+    Pair,
+    Profile,
+    Range,
+    Request,
+    Rows,
+    Scores,
+    Task,
+)
 
 _OUR_ARCHITECTURE = ("filters", "order", "directions", "residual", "norm")
 _JOBS: dict[str, type[Job]] = {}
@@ -323,6 +334,11 @@ class Job(Task):
     def assess(self, model: keras.Model, data: Builder, split: str) -> tuple[Scores, Figure | None]:
         job_data = self.data(data)
         return job_data.spec.target.score(self.methods(model, job_data), job_data, split)
+
+    def fields(self, model: keras.Model, data: Builder) -> tuple[Field, Field]:
+        spec = self.spec(data)
+        inputs = Field(spec.sampling, spec.inputs.spins * spec.inputs.history)
+        return inputs, Field(spec.target.sampling(spec), spec.target.spins(spec))
 
     def evaluate(self, model: keras.Model, data: Builder, split: str) -> Scores:
         return self.assess(model, data, split)[0]

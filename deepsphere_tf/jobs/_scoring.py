@@ -112,7 +112,7 @@ class JobData:
 
     def predicted(self, methods: Mapping[str, Method], split: str) -> Iterator[Predicted]:
         """Yield each example of a split with each method's output."""
-        items = self.items or {}
+        items = (self.items or {}) if self.scores_at_points else {}
         for examples, inputs, targets in self.task.stream(self.builder, split):
             outputs = {name: np.asarray(method(inputs)) for name, method in methods.items()}
             for n, name in enumerate(examples["id"]):
@@ -123,6 +123,11 @@ class JobData:
     def items(self) -> dict[str, Item] | None:
         """Each example's files by its id, unless version 0.1.0 prepared the data."""
         return _items_of(self.builder)
+
+    @property
+    def scores_at_points(self) -> bool:
+        """Whether maps are scored at the files' own points, and not on the model's pixels."""
+        return self.items is not None and self.task.turning is None
 
     @property
     def place(self) -> str:

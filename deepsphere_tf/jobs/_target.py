@@ -147,6 +147,10 @@ class Target(msgspec.Struct, frozen=True, kw_only=True):
         """Return the pixels of a target that is `per_pixel`. By default, those of the inputs."""
         return spec.sampling
 
+    def spins(self, spec: DataSpec) -> tuple[int, ...]:
+        """Return the spins of a target that is `per_pixel`, unless it is all scalars."""
+        return ()
+
     def head(self, features: Features, spec: DataSpec) -> Any:
         """Return the model's output, from `features.pooled()` or `features.per_pixel(n)`."""
         raise NotImplementedError

@@ -40,10 +40,12 @@ from deepsphere_tf.tasks._rows import summarise_warnings as summarise_warnings
 from deepsphere_tf.tasks._seen import ExampleSet as ExampleSet
 from deepsphere_tf.tasks._task import Task
 from deepsphere_tf.tasks._train import train
+from deepsphere_tf.tasks._turning import Field
 
 __all__ = [
     "Builder",
     "Evaluation",
+    "Field",
     "Identity",
     "Measure",
     "Report",

@@ -9,6 +9,7 @@ import functools
 import hashlib
 import itertools
 import json
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -294,7 +295,7 @@ def as_path(source: Any, data_dir: StrPath | None) -> StrPath | None:
     """Return a source's path. Data in memory is first stored beside the prepared data sets."""
     if not in_memory.is_data(source):
         return source
-    root = data_dir or tfds.core.utils.file_utils.get_default_data_dir()
+    root = data_dir or os.environ.get("TFDS_DATA_DIR", tfds.core.constants.DATA_DIR)
     return in_memory.stored(source, Path(root).expanduser() / "sources")
 
 

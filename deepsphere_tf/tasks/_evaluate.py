@@ -13,6 +13,7 @@ from deepsphere_tf.tasks._fair_scoring import Memory, identities, without_seen
 from deepsphere_tf.tasks._finding import builder_for, prepared, task_of, with_data
 from deepsphere_tf.tasks._remembering import examples_of
 from deepsphere_tf.tasks._report import Report
+from deepsphere_tf.tasks._turning import rotated_report
 
 
 def evaluate(
@@ -24,10 +25,15 @@ def evaluate(
     data_dir: StrPath | None = None,
     split: str = "test",
     rebuild: bool = False,
+    rotated: bool = False,
 ) -> Report:
     """Score a pretrained model or a run beside its baselines. The arguments are as for `train`.
 
     Examples that the model has learned from are never scored as test data.
+
+    With `rotated=True`, a model of the whole sphere is compared with itself, and not with
+    baselines. The rows are then `model`; `rotated`, on maps that are turned at random; their
+    `difference`; and `nudged`, on maps that are turned just enough to blur them as much.
 
     Returns:
         Figures by method: the `model`, and its task's baselines. Print it to read whether the
@@ -54,5 +60,8 @@ def evaluate(
         raise ValueError("These files are too few for a test split. To score all, set data.test=1.")
     memory = Memory(folder, seen, _claiming.is_own_data(folder, data))
     with without_seen(task, data, split, memory, may_widen=task.recipe.data == stored.data):
-        scores = task.evaluate(_runs.load_model(folder / _runs.MODEL), data, split)
+        trained = _runs.load_model(folder / _runs.MODEL)
+        if rotated:
+            return rotated_report(task, trained, data, split)
+        scores = task.evaluate(trained, data, split)
         return Report.of(scores, split, identities(task, data, split))

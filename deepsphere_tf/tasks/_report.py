@@ -50,9 +50,15 @@ class Report(dict[str, dict[str, float]]):
     """
 
     def __init__(
-        self, scores: Scores, comparisons: Sequence[Comparison], split: str, scored: str
+        self,
+        scores: Scores,
+        comparisons: Sequence[Comparison],
+        split: str,
+        scored: str,
+        conclusion: str | None = None,
     ) -> None:
         super().__init__(_as_plain_numbers(scores))
+        self._conclusion = conclusion
         self.comparisons, self._split, self._scored = list(comparisons), split, scored
         self._differences: dict[str, float] = {}
         for each in comparisons:
@@ -95,6 +101,8 @@ class Report(dict[str, dict[str, float]]):
     @property
     def conclusion(self) -> str:
         """One sentence, which says whether the model is better, worse or not distinguishable."""
+        if self._conclusion is not None:
+            return self._conclusion
         if not self.comparisons:
             if not any(map(is_baseline, self)):
                 return "There is no baseline to compare the model with."
@@ -110,7 +118,7 @@ class Report(dict[str, dict[str, float]]):
     def text(self, width: int = 100) -> str:
         """Return the table, the intervals and the conclusion. Too wide a table is transposed."""
         lines = [self._scored, *map(_interval_in_words, self.comparisons), self.conclusion]
-        return "\n".join([self._table_text(width), "", *map(printable, lines)])
+        return "\n".join([self._table_text(width), "", *map(printable, filter(None, lines))])
 
     def __str__(self) -> str:
         return self.text()

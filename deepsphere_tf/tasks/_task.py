@@ -21,6 +21,7 @@ from deepsphere_tf import io
 from deepsphere_tf._recipes import SETTINGS, Recipe
 from deepsphere_tf._support import StrPath, as_json, field_value, marked_missing, one_of, track
 from deepsphere_tf._training import plainly_named
+from deepsphere_tf.layers import input_sampling
 from deepsphere_tf.tasks import _pipeline
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._comparison import Scores
@@ -29,6 +30,7 @@ from deepsphere_tf.tasks._pipeline import Pair
 from deepsphere_tf.tasks._profile import Profile
 from deepsphere_tf.tasks._request import Request
 from deepsphere_tf.tasks._rows import Rows, collect_rows
+from deepsphere_tf.tasks._turning import Field, Turning
 
 
 class Task(abc.ABC):
@@ -75,6 +77,8 @@ class Task(abc.ABC):
     """The options that make the builder split the data as it did for runs of version 0.1.0."""
 
     options: Any
+    turning: Turning | None = None
+    """How a split is turned, while `evaluate --rotated` scores it."""
 
     def __init__(self, recipe: Recipe) -> None:
         # A setting that is one of Python's keywords has a field such as `from_`.
@@ -165,6 +169,8 @@ class Task(abc.ABC):
     ) -> tf.data.Dataset:
         """Return each example with its pair, in the order of `batches`."""
         pair = self.pairing(data, epoch)
+        if self.turning and split == self.turning.split:
+            pair = self.turning.applied(pair)
         return _pipeline.with_pairs(data, split, pair, self.recipe.seed, epoch)
 
     # What a run records
@@ -222,6 +228,10 @@ class Task(abc.ABC):
     def assess(self, model: keras.Model, data: Builder, split: str) -> tuple[Scores, Figure | None]:
         """Return the scores at the end of a run, and any picture of its errors."""
         return self.evaluate(model, data, split), None
+
+    def fields(self, model: keras.Model, data: Builder) -> tuple[Field, Field]:
+        """Return how the input and the target turn. Override this if either has a spin."""
+        return Field(input_sampling(model)), Field(input_sampling(model))
 
     def stream(self, data: Builder, split: str) -> Iterator[tuple]:
         """Yield the examples, inputs and targets of each batch of a split, as NumPy arrays."""

@@ -34,7 +34,8 @@ def test_values_are_not_packed_again_as_their_file_had_them(prepare):
     save(series("z", "2000", 20, 0), "z.nc", encoding=packing)
     dataset = xarray.load_dataset("z.nc")
     dataset.z.values[:] += 1000
-    splits, _ = prepare("regress", (dataset.z, {"day": np.arange(20)}), gap=0)
+    labels = pd.Series(range(20), dataset.indexes["time"], name="height")[::-1]
+    splits, _ = prepare("regress", (dataset.z, labels), gap=0)
     found = [one for split in splits.values() for one in split.values()]
     assert len(found) == 20
     assert all(abs(one["maps"].mean() - 1000 - one["target"].item()) < 0.1 for one in found)

@@ -60,7 +60,10 @@ def test_of_many_files_it_opens_a_sample(monkeypatch):
     )
     text = said("in")
     assert len(opened) <= 24 and "This is from a sample of" in text and "Skipped" not in text
-    assert "Examples: about 120," in text and "2000-01-01T00:00:00 to 2000-04-29T00:00:00" in text
+    assert (
+        "Examples: up to about 120," in text
+        and "2000-01-01T00:00:00 to 2000-04-29T00:00:00" in text
+    )
 
 
 def test_skies_with_labels_and_a_mask():

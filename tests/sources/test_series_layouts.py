@@ -75,6 +75,41 @@ def test_cmip_members_keep_their_own_variables():
     assert_dated({k: v for k, v in found.items() if "r2i" in k}, tas=200, psl=201)
 
 
+def test_a_run_that_lacks_a_variable_does_not_borrow_it():
+    for member, mean in ("LE2-1001.001", 100), ("LE2-1231.001", 200):
+        for first in "2000-01-01", "2000-01-05":
+            save(series("ts", first, 4, mean), f"le/ts/{member}.ts.{first}.nc")
+    save(series("psl", "2000-01-01", 8, 201), "le/psl/LE2-1231.001.psl.20000101-20000108.nc")
+    found, skipped = examples("le")
+    assert len(found) == 8 and len(skipped[maps.WITHOUT_PARTNER]) == 2
+    assert_dated(found, ts=200, psl=201)
+
+    save(series("tas", "2000", 4, 0).assign_attrs(experiment_id="ssp585"), "cmip/tas.nc")
+    save(series("pr", "2000", 4, 0).assign_attrs(experiment_id="ssp126"), "cmip/pr.nc")
+    with pytest.raises(ValueError, match="are of other runs"):
+        examples("cmip")
+
+
+def test_daily_means_with_other_hours_are_joined_by_date():
+    save(series("t2m", "2000-01-01", 4, 280), "in/a.nc")
+    save(series("tp", "2000-01-01T06", 4, -0.25), "in/b.nc")
+    found, _ = examples("in")
+    assert len(found) == 4
+    assert_dated(found, t2m=280, tp=0)
+
+
+def test_a_file_for_each_member_and_time(prepare):
+    for member in 0, 1, 2:
+        for day in range(1, 13):
+            one = series("z", f"2000-01-{day:02d}", 1, 100 * member).assign_coords(number=member)
+            save(one, f"gefs/gep{member}.f{day:03d}.nc")
+    splits, _ = prepare(
+        "forecast", "gefs", history=1, select="number=0/2", validation=0.25, test=0.25
+    )
+    changes = [one["target"] - one["maps"] for split in splits.values() for one in split.values()]
+    assert len(splits["test"]) == 4 and np.allclose(changes, 1, atol=1e-3)
+
+
 def test_one_name_on_two_levels_and_a_choice_of_variables():
     for level in 500, 1000:
         one = series("z", "2000-01-01", 5, level).assign_coords(level=((), level, {"units": "hPa"}))
@@ -136,6 +171,8 @@ def test_forecasts_that_overlap_are_series_of_their_own():
         assert len(own) == 4
         assert_dated(own, t=1000 * start)
     chosen, _ = examples("archive.nc", "prediction_timedelta=2d")
+    save(archive([0, 48]).sel(prediction_timedelta="2D"), "one.nc")
+    assert [*map(time_of, examples("one.nc")[0])] == [*map(time_of, chosen)]
     assert list(chosen) == [f"archive.nc:2000-01-0{day}T00:00:00" for day in (3, 4, 5)]
     assert [round(one["t"][0]) for one in chosen.values()] == [2, 1003, 2004]
 
@@ -164,6 +201,8 @@ def test_select_a_region():
     with maps.open_maps([Path("z.nc")], select="lat=0..50,lon=60..120") as file:
         assert file.grid.lat.tolist() == [45, 15] and file.grid.lon.tolist() == [60, 90, 120]
         assert np.allclose(file.values([file.channels["z"]], 0).ravel(), PATTERN[1:3, 2:5].ravel())
+    with maps.open_maps([Path("z.nc")], select="lon=-40..30") as file:
+        assert file.grid.lon.tolist() == [0, 30, 330]
 
 
 @pytest.mark.parametrize(

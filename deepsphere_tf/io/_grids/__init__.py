@@ -2,7 +2,7 @@
 
 from deepsphere_tf.io._grids._anemoi import is_anemoi, open_anemoi
 from deepsphere_tf.io._grids._auxiliary import describes_grid
-from deepsphere_tf.io._grids._axes import find_grid, is_time
+from deepsphere_tf.io._grids._axes import find_grid, is_time, role
 from deepsphere_tf.io._grids._conventions import healpix_attributes
 from deepsphere_tf.io._grids._engines import find_engine
 from deepsphere_tf.io._grids._files import (
@@ -94,6 +94,7 @@ __all__ = [
     "open_with_engine",
     "parsing",
     "pooling",
+    "role",
     "seekable",
     "split_pair",
     "spreading",

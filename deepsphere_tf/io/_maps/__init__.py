@@ -22,7 +22,7 @@ from deepsphere_tf.io._maps._opening import (
     unread_error,
     unread_format,
 )
-from deepsphere_tf.io._maps._selection import Selection
+from deepsphere_tf.io._maps._selection import NothingSelectedError, Selection
 from deepsphere_tf.io._maps._sky import write_named
 from deepsphere_tf.io._maps._spins import unpaired_components, with_one_unit_a_pair, with_spins
 from deepsphere_tf.io._maps._surfaces import holds_surface_values
@@ -45,6 +45,7 @@ __all__ = [
     "Layout",
     "Lead",
     "Maps",
+    "NothingSelectedError",
     "Opener",
     "Selection",
     "SeriesDates",

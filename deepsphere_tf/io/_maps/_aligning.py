@@ -12,7 +12,7 @@ import numpy as np
 from deepsphere_tf._support import optional_module, unique_names
 from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._maps._clock import encoded_like
-from deepsphere_tf.io._maps._moments import Clock, Moment, dimensions_of, is_lead
+from deepsphere_tf.io._maps._moments import Clock, Moment, dimensions_of, is_lead, scalar_lead
 from deepsphere_tf.io._maps._times import common_calendar
 
 Gridded = list[tuple[Any, grids.Grid]]
@@ -31,6 +31,8 @@ class Aligned:
     """The series that each step belongs to, if there are several."""
     ensemble: Any = None
     """The coordinate of the members, if these lie along one dimension."""
+    lacking: int = 0
+    """How many maps of the first variable are left out, because another has none with them."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +50,11 @@ class _Variable:
     def picks(self, moments: Sequence[Moment]) -> list[tuple[int, int] | None]:
         """Find each moment. A variable without members holds for all of them."""
         places = self.places()
+        # Daily or monthly means of several variables may be stamped with different hours.
+        by_day = {m._replace(time=m.time[:-9]): place for m, place in places.items()}
+        is_daily = len(by_day) == len(places) and len({m.time[-9:] for m in moments}) == 1
+        if is_daily and {m.time for m in places}.isdisjoint(m.time for m in moments):
+            places, moments = by_day, [m._replace(time=m.time[:-9]) for m in moments]
         return [
             places.get(moment)
             or places.get(Moment(moment.time, moment.ensemble))
@@ -107,7 +114,7 @@ def aligned(gridded: Gridded, first: grids.GridFile, are_apart: bool) -> Aligned
         return _without_dates(field.isel(dict.fromkeys(dims, 0), drop=True), ())
 
     members = [moment.member for moment in moments]
-    field = leader.fields[0]
+    field, anchor = leader.fields[0], next(iter(changing.values()))
     axes = [
         d
         for d in dimensions_of(field, next(g for f, g in gridded if f is field).dims)[0]
@@ -116,8 +123,9 @@ def aligned(gridded: Gridded, first: grids.GridFile, are_apart: bool) -> Aligned
     return Aligned(
         [(along_steps(name), grid) for name, (_, grid) in grid_of.items()],
         list(_series(first, clock, moments, coords)),
-        members if any(members) else None,
+        members if len({*members}) > 1 else None,
         field[axes[0]] if len(axes) == 1 and not moments[0].issued else None,
+        len(anchor.places()) - len({*anchor.picks(moments)}),
     )
 
 
@@ -138,7 +146,7 @@ def _is_stacked(field: Any, grid: grids.Grid) -> bool:
         return bool(timed or leads or any(date.size == 1 for date in dates))
     if leads and dates and not any({*leads} <= {*date.dims} for date in dates):
         return True
-    return bool(leads and timed)
+    return bool(leads and timed) or scalar_lead(field) is not None
 
 
 def _shared(

@@ -77,6 +77,10 @@ class Maps(abc.ABC):
     """The ISO time that the header of a file without `times` states for its data."""
     members: list[str] | None = None
     """The series of each step, if it has several: an ensemble's member, a forecast, or a sky."""
+    lone_member: str = ""
+    """The member of an ensemble that the whole file is of, if it says so."""
+    lacking_steps: int = 0
+    """How many steps are left out because only some of the variables have them."""
     splits: list[str] | None = None
     """The split of each step, if the file states it."""
     unused: tuple[str, ...] = ()
@@ -105,7 +109,8 @@ class Maps(abc.ABC):
 
     def moments(self) -> list[tuple[str, str]]:
         """Return the member and the time of each step, or nothing if the file has no times."""
-        return list(zip(self.members or [""] * self.steps, self.times or (), strict=False))
+        members = self.members or [self.lone_member] * self.steps
+        return list(zip(members, self.times or (), strict=False))
 
     def in_words(self) -> str:
         """Say where the file's values lie."""

@@ -7,7 +7,6 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._clock import encoded_like, stated_start, times_of
 from deepsphere_tf.io._maps._fields import channel_of, named_levels, variables_of
 from deepsphere_tf.io._maps._footprint import Footprint
+from deepsphere_tf.io._maps._moments import lone_member
 from deepsphere_tf.io._maps._selection import Selection
 from deepsphere_tf.io._maps._surfaces import ON_SURFACE
 from deepsphere_tf.samplings import Healpix, LatLon, Points, Sampling, to_lat_lon
@@ -121,15 +121,18 @@ class GridMaps(OnGrid):
         }
         """The names along which its fields can be selected."""
         self.without_grid = [name for file in files for name in file.without_grid]
+        self.attrs = files[0].attrs
         self.is_only_grid = all(grids.describes_grid(field, ()) for field, _ in gridded)
         self._is_surface = files[0].attrs.get("featureType") == ON_SURFACE
         with grids.naming(self.label):
-            gridded = list(itertools.starmap(Selection.parse(select).applied, gridded))
+            gridded = Selection.parse(select).applied(gridded, self.label)
         are_apart = len(files) > 1 or files[0].is_assembled
         on_axis = (
             Aligned(gridded) if members_are_channels else aligned(gridded, files[0], are_apart)
         )
         self.members, self.ensemble = on_axis.members, on_axis.ensemble
+        self.lacking_steps = on_axis.lacking
+        self.lone_member = lone_member(gridded[0][0])
         self.grid, variables, auxiliary, self.unused = variables_of(
             on_axis.gridded, wanted, unwanted, are_apart
         )
@@ -248,8 +251,9 @@ class GridMaps(OnGrid):
         is_regular = members == [member for member in distinct for _ in range(count)] and all(
             (c.values.reshape(len(distinct), -1) == c.values[:count]).all() for c in coords.values()
         )
-        if self.ensemble is not None and is_regular:
-            labels = [f"{self.ensemble.name}={value}" for value in self.ensemble.values.tolist()]
+        values = [] if self.ensemble is None else self.ensemble.values.tolist()
+        labels = [f"{self.ensemble.name}={value}" for value in values]
+        if is_regular and {*distinct} <= {*labels}:
             axis = self.ensemble.variable[[labels.index(member) for member in distinct]]
             return grids.Steps(own.dim, count, {n: c[:count] for n, c in coords.items()}, axis)
         coords = {name: xarray.Variable("sample", c.values, c.attrs) for name, c in coords.items()}

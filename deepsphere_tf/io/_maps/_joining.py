@@ -11,17 +11,19 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from deepsphere_tf._support import Skipped, ordered_map
+from deepsphere_tf._support import Skipped, ordered_map, say
 from deepsphere_tf.io import _grids as grids
 from deepsphere_tf.io._maps._channels import Channel
 from deepsphere_tf.io._maps._grid import GridMaps
 from deepsphere_tf.io._maps._opening import Opener, form_of, open_grid, portable_opener, tile_sets
+from deepsphere_tf.io._maps._surfaces import hemisphere_of
 from deepsphere_tf.io._maps._variables import are_synonyms, variable_of
 from deepsphere_tf.io._tables import text
 
 Files = tuple[Path, ...]
 
 WITHOUT_PARTNER = "at whose times another variable has no file"
+_RUN_ATTRIBUTES = "source_id", "model_id", "experiment_id"
 _CMIP_MEMBER = re.compile(r"(?<![a-z\d])r\d+i\d+p\d+(f\d+)?")
 
 
@@ -37,6 +39,8 @@ class _Header:
     """Its first and its last time."""
     key: object = None
     """Equal for files with the same grid and the same times."""
+    run: tuple[str, ...] = ()
+    """Its model, experiment and member, as far as CMIP's attributes or its name tell them."""
     is_surface: bool = False
     is_mesh: bool = False
     """Whether it holds no data, but describes the grid of other files."""
@@ -44,6 +48,27 @@ class _Header:
     @functools.cached_property
     def variables(self) -> frozenset[tuple[str, float | None]]:
         return frozenset((channel.name, channel.level) for channel in self.channels)
+
+    @functools.cached_property
+    def words(self) -> set[str]:
+        """The words of its path, without its own dates."""
+        path = self.paths[0].as_posix()
+        if self.span:
+            first, last = (int(time[:-15]) for time in self.span)
+            years = "|".join(f"{year:04d}" for year in {first - 1, first, last, last + 1})
+            path = re.sub(rf"(?<!\d)({years})([-_T]?\d\d){{0,5}}(?!\d)", "", path)
+        return {*re.split(r"[/_.-]", path)}
+
+    def likeness(self, other: _Header) -> int:
+        return len(self.words & other.words)
+
+    def may_share_run(self, other: _Header) -> bool:
+        return all(a == b for a, b in zip(self.run, other.run, strict=True) if a and b)
+
+    def is_rival(self, other: _Header) -> bool:
+        """Tell whether two files cover the same times. To share only an end is not enough."""
+        a, b = self.span, other.span
+        return a == b or bool(a and b and a[0] < b[1] and b[0] < a[1])
 
     def is_like(self, other: _Header) -> bool:
         """Tell whether two files have a variable in common, perhaps under two names."""
@@ -81,8 +106,8 @@ def together(
     joined = _across_folders(others, skipped, wanted)
     beside = _families(constants.values())
     return [
-        (*group, *_paths_of(_closest(group[0], own) for own in beside if is_dated))
-        for group, is_dated in joined
+        (*group, *_paths_of(_closest(first, own) for own in beside if first.span))
+        for group, first in joined
     ]
 
 
@@ -91,6 +116,9 @@ def globes(paths: Sequence[Path]) -> list[Files]:
     sets = tile_sets([path for path in paths if grids.tile_of(path)])
     whole = [own for own in sets if own[1:] and form_of(own[0]) == "grid"]
     if not (whole and _is_globe(whole[0])):
+        numbers = {tile[1] for path, *_ in sets if (tile := grids.tile_of(path))}
+        if not whole and len(numbers) == 5 and numbers < {*range(1, 7)}:
+            say(f"Warning: {sets[0][0]} is one of only five tiles, so each is read by itself.")
         return [(path,) for path in paths]
     numbers = {tile[1] for path in whole[0] if (tile := grids.tile_of(path))}
     for path, *others in sets:
@@ -117,8 +145,13 @@ def _header(opener: Opener, paths: Files) -> _Header:
         channels = tuple(channel for channel in file.channels.values() if not channel.auxiliary)
         span = (min(file.times), max(file.times)) if file.times else None
         key = file.grid.digest, file.steps, _digest(file.times)
+        member = _CMIP_MEMBER.search(paths[0].name)
+        run = (
+            *(str(file.attrs.get(name, "")) for name in _RUN_ATTRIBUTES),
+            member[0] if member else "",
+        )
         is_surface = file.stations() is not None
-        return _Header(paths, channels, file.steps, span, key, is_surface, file.is_only_grid)
+        return _Header(paths, channels, file.steps, span, key, run, is_surface, file.is_only_grid)
     with contextlib.suppress(OSError, ValueError), open_grid(paths[0]) as other:
         is_mesh = grids.may_be_mesh(paths[0]) and not other.has_grid() and bool(other.positions())
         return _Header(paths, is_mesh=is_mesh)
@@ -165,8 +198,9 @@ def _side_by_side(headers: list[_Header]) -> list[_Header]:
     """Join the files that share a folder, a grid and their times, and no variable."""
     alike = collections.defaultdict(list)
     for header in headers:
-        is_joinable = header.span or header.is_surface
-        alike[(header.paths[0].parent, header.key) if is_joinable else header.paths].append(header)
+        path, key = header.paths[0], (header.key, header.run)
+        place = hemisphere_of(path) if header.is_surface else path.parent if header.span else path
+        alike[place, key].append(header)
     joined = []
     for members in alike.values():
         variables = [header.variables for header in members]
@@ -179,12 +213,14 @@ def _side_by_side(headers: list[_Header]) -> list[_Header]:
 
 def _across_folders(
     headers: list[_Header], skipped: Skipped, wanted: Collection[str]
-) -> list[tuple[Files, bool]]:
+) -> list[tuple[Files, _Header]]:
     """Give each file of the variable with the most files those of the others at its times."""
     families = _families(header for header in headers if header.span)
     if len(families) < 2:
-        return [(header.paths, bool(header.span)) for header in headers]
+        return [(header.paths, header) for header in headers]
     names = {name.lower() for name in wanted}
+    # The name z_500 lasts only while z is also read on its other level.
+    names |= {c.name.lower() for own in families for c in own[0].channels if _at_level(c) in names}
     if chosen := [own for own in families if names & _names_in(own[0])]:
         for path in _paths_of(h for own in families if own not in chosen for h in own):
             skipped.add(path, "of variables that are not asked for")
@@ -192,25 +228,29 @@ def _across_folders(
     leader = max(families, key=len)
     groups, used = [], set[Path]()
     for header in leader:
-        partners = [_partners(header, own) for own in families if own is not leader]
+        partners = [_partners(header, leader, own) for own in families if own is not leader]
         if all(partners):
-            groups.append((*header.paths, *_paths_of(h for own in partners for h in own)))
-            used.update(groups[-1])
+            groups.append(((*header.paths, *_paths_of(h for own in partners for h in own)), header))
+            used.update(groups[-1][0])
     if not groups:
         spans = (f"{own[0].channels[0].name} {_span_of(own)}" for own in families)
         raise ValueError(
-            f"{leader[0].paths[0]}: the variables of the files have no time in common: "
+            f"{leader[0].paths[0]}: the variables of the files have no time in common, or are of "
+            "other runs: "
             f"{'; '.join(spans)}. Choose those to read with data.inputs."
         )
     for path in _paths_of(header for own in families for header in own):
         if path not in used:
             skipped.add(path, WITHOUT_PARTNER)
-    return [(group, True) for group in groups] + [(h.paths, False) for h in headers if not h.span]
+    return groups + [(header.paths, header) for header in headers if not header.span]
 
 
 def _names_in(header: _Header) -> set[str]:
-    names = {name.lower() for c in header.channels for name in (c.name, variable_of(c))}
-    return names | {f"{c.name}_{c.level:g}".lower() for c in header.channels if c.level}
+    return {name.lower() for c in header.channels for name in (c.name, variable_of(c))}
+
+
+def _at_level(channel: Channel) -> str:
+    return f"{channel.name}_{channel.level or 0:g}".lower()
 
 
 def _span_of(family: list[_Header]) -> str:
@@ -218,37 +258,25 @@ def _span_of(family: list[_Header]) -> str:
     return f"from {min(times)} to {max(times)}"
 
 
-def _partners(header: _Header, family: list[_Header]) -> list[_Header]:
+def _partners(header: _Header, own_family: list[_Header], family: list[_Header]) -> list[_Header]:
     """Return the files of another variable that overlap a file's times, and are of its run."""
     assert header.span
-    (first, last), path = header.span, header.paths[0]
+    first, last = header.span
     timely = [h for h in family if h.span and h.span[0] <= last and first <= h.span[1]]
-    if member := _CMIP_MEMBER.search(path.name):
-        others = ((h, _CMIP_MEMBER.search(h.paths[0].name)) for h in timely)
-        timely = [h for h, own in others if not own or own[0] == member[0]]
-    # Several runs may cover one time. Files that merely share their first and last step do not.
-    spans = [h.span for h in timely if h.span]
-
-    def rivals(span: tuple[str, str]) -> list[_Header]:
-        pairs = zip(timely, spans, strict=True)
-        return [h for h, own in pairs if own == span or (own[0] < span[1] and span[0] < own[1])]
-
-    return [h for h, span in zip(timely, spans, strict=True) if h is _closest(path, rivals(span))]
+    timely = [h for h in timely if header.may_share_run(h)]
+    # A file that is more like that of another run belongs to that run, whatever this one lacks.
+    others = [h for h in own_family if h.is_rival(header)]
+    timely = [h for h in timely if h.likeness(header) >= max(map(h.likeness, others))]
+    return [h for h in timely if h is _closest(header, [*filter(h.is_rival, timely)])]
 
 
-def _closest(path: Path, candidates: list[_Header]) -> _Header:
-    """Return the file whose path has the most words in common with another's, dates aside."""
-    if len(candidates) == 1:
-        return candidates[0]
-    shared = [len(_words(path) & _words(header.paths[0])) for header in candidates]
-    best, *ties = (h for h, count in zip(candidates, shared, strict=True) if count == max(shared))
+def _closest(header: _Header, candidates: list[_Header]) -> _Header:
+    """Return the file whose path is most like another's."""
+    highest = max(map(header.likeness, candidates))
+    best, *ties = (h for h in candidates if header.likeness(h) == highest)
     if ties:
         raise ValueError(
-            f"{path}: both {best.paths[0]} and {ties[0].paths[0]} could hold its "
-            f"{best.channels[0].name}. Keep one of them, or name each run's files alike."
+            f"{header.paths[0]}: both {best.paths[0]} and {ties[0].paths[0]} could hold its "
+            f"{best.channels[0].name}. Keep one of them, or put each run in a folder of its own."
         )
     return best
-
-
-def _words(path: Path) -> set[str]:
-    return {word for word in re.split(r"[/_.-]", path.as_posix()) if not re.match(r"\d{4}", word)}

@@ -19,7 +19,7 @@ from deepsphere_tf.io._maps._times import Lead, seconds
 
 _MEMBER_NAMES = r"number|n?ens\d*|ensemble\d*|(ensemble_)?members?(_id)?|reali[sz]ations?|M"
 _LEAD_NAMES = r"(forecast_)?(step|period|hour|lead)|lead_?time|prediction_timedelta|L"
-_DURATIONS = r"((nano|micro|milli)?second|minute|hour|day|month)s?"
+_DURATIONS = r"((nano|micro|milli)?second|min|minute|hr?|hour|d|day|month)s?"
 
 
 class Moment(NamedTuple):
@@ -69,6 +69,8 @@ class Clock:
             if starts and not times:
                 name, calendar = "valid_time", start_calendar
                 times, coordinate = _after_leads(starts, field[leads[0]], calendar)
+        elif times and (lead := scalar_lead(field)) is not None:
+            name, (times, coordinate) = "valid_time", _after_leads(times, lead, calendar)
         if not (times or sizes):
             return None
         times = times or list(map(str, range(np.prod([*sizes.values()]))))
@@ -78,6 +80,7 @@ class Clock:
         axes = [field[dim] for dim in members if field.sizes[dim] > 1]
         labels = [[f"{axis.name}={value}" for value in axis.values.tolist()] for axis in axes]
         ensemble = [", ".join(words) for words in itertools.product(*labels)]
+        ensemble = ensemble if axes else [lone_member(field)]
         moments = [Moment(t, m, s) for m in ensemble for t, s in zip(times, issued, strict=True)]
         if coordinate is not None:
             coordinate = coordinate[np.tile(np.arange(len(times)), len(ensemble))]
@@ -100,10 +103,27 @@ def is_lead(axis: Any) -> bool:
     return bool(is_duration and (is_named or axis.attrs.get("standard_name") == "forecast_period"))
 
 
+def scalar_lead(field: Any) -> Any:
+    """Return a field's one lead, if its only dates are those of its issue. Else return None."""
+    leads = [c for c in field.coords.values() if not c.ndim and is_lead(c)]
+    dates = [c for n, c in field.coords.items() if grids.is_time(n, c) and not is_lead(c)]
+    if not leads or len(dates) != 1 or dates[0].name == "valid_time":
+        return None
+    stated = dates[0].attrs.get("standard_name")
+    is_issue = stated == "forecast_reference_time" or leads[0].name == "prediction_timedelta"
+    return leads[0] if is_issue else None
+
+
+def lone_member(field: Any) -> str:
+    """Name the one member that a field is of. Number 0 is also that of any single run."""
+    own = [c for c in field.coords.values() if c.size == 1 and _is_member(c) and c.values.item()]
+    return f"{own[0].name}={own[0].values.item()}" if own else ""
+
+
 def lead_seconds(axis: Any) -> np.ndarray:
     values, unit = np.ravel(axis.values), str(axis.attrs["units"]).lower()
-    if unit.startswith("month"):
-        return values * Lead(months=1).length
+    if not unit.startswith(("nano", "micro", "milli")):
+        return values * Lead.parse(f"1 {unit}").length
     return np.round(pd.to_timedelta(values, unit).total_seconds().to_numpy())
 
 
@@ -149,7 +169,7 @@ def _decoded(flat: tuple[tuple[str, _Numbers], ...], dim: str, label: str) -> tu
 def _after_leads(starts: list[str], axis: Any, calendar: str) -> tuple[list[str], Any]:
     """Return the time of each lead after each start, as ISO text and as a coordinate."""
     if str(axis.attrs["units"]).lower().startswith("month"):
-        leads = [Lead(months=int(count)) for count in np.floor(axis.values)]
+        leads = [Lead(months=int(count)) for count in np.floor(np.ravel(axis.values))]
     else:
         leads = [Lead(seconds=int(count)) for count in lead_seconds(axis)]
     times = [lead.after(start, calendar) for start in starts for lead in leads]

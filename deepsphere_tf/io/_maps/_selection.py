@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from deepsphere_tf.io import _grids as grids
+from deepsphere_tf.io._maps._aligning import Gridded
 from deepsphere_tf.io._maps._moments import is_lead, lead_seconds
 from deepsphere_tf.io._maps._times import Lead, seconds
 from deepsphere_tf.io._tables import parse_time
@@ -18,6 +19,10 @@ from deepsphere_tf.io._tables import parse_time
 _TIME_NAMES = "time", "valid_time", "date"
 _DURATION = r"\d+\.?\d* *[a-z]+"
 _MAX_QUOTED = 8
+
+
+class NothingSelectedError(ValueError):
+    """A file is wholly of another member, lead or level than those that are chosen."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,22 +57,29 @@ class Selection:
         """Write all but the times, which choose examples and so do not hold for `predict`."""
         return ",".join(f"{name}={'/'.join(values)}" for name, values in self.along)
 
-    def applied(self, field: Any, grid: grids.Grid) -> tuple[Any, grids.Grid]:
-        """Return the chosen part of a field, and its grid. It need not have the dimensions."""
+    def applied(self, gridded: Gridded, label: str) -> Gridded:
+        """Return the chosen part of each field, with its grid.
+
+        A field without one of the dimensions stays whole. One without any chosen value is dropped.
+        """
         for name, values in self.along:
-            axis = field[name] if name in (*field.dims, *field.coords) else None
-            if axis is None or axis.ndim > 1:
-                continue
-            if grids.is_time(name, axis) and not is_lead(axis):
-                raise ValueError(f"to choose by date, select along `time`, and not along {name}.")
-            chosen = np.flatnonzero(np.any([_matches(axis, value) for value in values], axis=0))
-            if axis.ndim:
-                is_run = chosen[-1] - chosen[0] + 1 == len(chosen)
-                part = slice(int(chosen[0]), int(chosen[-1]) + 1) if is_run else chosen
-                field, encoding = field.isel({axis.dims[0]: part}), field.encoding
-                field.encoding = encoding
-                grid = grids.find_grid(field) if axis.dims[0] in grid.dims else grid
-        return field, grid
+            axes = [_axis(field, name) for field, _ in gridded]
+            marks = [
+                [_matches(a, value) for value in values] if a is not None else [] for a in axes
+            ]
+            own_axes = [axis for axis in axes if axis is not None]
+            lacking = [v for n, v in enumerate(values) if not any(m[n].any() for m in marks if m)]
+            # Where each member or lead has its own file, that has only one of the values.
+            is_lone = all(axis.size == 1 for axis in own_axes)
+            if own_axes and len(lacking) > (len(values) - 1) * is_lone:
+                error = NothingSelectedError if is_lone else ValueError
+                raise error(f"{label}: {_lack(name, lacking[0], own_axes)}")
+            gridded = [
+                _part(*pair, axis, np.flatnonzero(np.any(own, axis=0))) if own else pair
+                for pair, axis, own in zip(gridded, axes, marks, strict=True)
+                if not own or np.any(own)
+            ]
+        return gridded
 
     def keeps(self, times: Sequence[str], calendar: str) -> np.ndarray:
         """Mark which of some ISO times are chosen."""
@@ -88,38 +100,59 @@ class Selection:
 def _between(times: Sequence[str], first: str, last: str) -> np.ndarray:
     """Mark the times in a range. An end such as 2016 or 2016-03 includes all that begins so."""
     ends = [
-        end if re.fullmatch(r"(\d{4}(-\d\d){0,2})?", end) else parse_time("a selected time", end)
+        end
+        if re.fullmatch(r"(\d{4}(-\d\d){0,2}(T\d\d)?)?", end)
+        else parse_time("a selected time", end)
         for end in (first.strip(), last.strip())
     ]
     return np.array([ends[0] <= time and time[: len(ends[1])] <= ends[1] for time in times])
 
 
+def _axis(field: Any, name: str) -> Any:
+    """Return the coordinate to choose along, or None if the field lacks it."""
+    if name not in (*field.dims, *field.coords):
+        return None
+    if (axis := field[name]).ndim > 1:
+        raise ValueError(f"{name} has several dimensions, and cannot be selected along.")
+    if grids.is_time(name, axis) and not is_lead(axis):
+        raise ValueError(f"to choose by date, select along `time`, and not along {name}.")
+    return axis
+
+
+def _part(field: Any, grid: grids.Grid, axis: Any, chosen: np.ndarray) -> tuple[Any, grids.Grid]:
+    if not axis.ndim:
+        return field, grid
+    is_run = chosen[-1] - chosen[0] + 1 == len(chosen)
+    part = field.isel({axis.dims[0]: slice(chosen[0], chosen[-1] + 1) if is_run else chosen})
+    part.encoding = field.encoding
+    return part, grids.find_grid(part) if axis.dims[0] in grid.dims else grid
+
+
 def _matches(axis: Any, text: str) -> np.ndarray:
-    """Mark the values of an axis that a word names. Raise if there is none."""
-    values, unit = np.ravel(axis.values), grids.stated_units(axis)
+    """Mark the values of an axis that a word names. Longitudes wrap around."""
+    if axis.dtype.kind not in "fiu":
+        return np.ravel(axis.values).astype(str) == text
+    is_duration = bool(is_lead(axis) and re.search(r"[a-z]", text.lower()))
+    numbers = lead_seconds(axis) if is_duration else grids.decoded(axis, ranged=False).ravel()
     first, dots, last = text.partition("..")
-    if values.dtype.kind in "fiu":
-        is_duration = is_lead(axis) and re.search(r"[a-z]", text.lower())
-        numbers = lead_seconds(axis) if is_duration else grids.decoded(axis, ranged=False).ravel()
-        try:
-            low, high = (
-                _number(end, bool(is_duration)) if end.strip() else default
-                for end, default in [(first, -np.inf), (last if dots else first, np.inf)]
-            )
-        except ValueError:
-            low = high = np.nan
-        slack = 1e-6 * abs(numbers) * (values.dtype.kind == "f")
-        found = (low - slack <= numbers) & (numbers <= high + slack)
-    else:
-        found = values.astype(str) == text
-    if not found.any():
-        words = [f"{v:g}" if isinstance(v, float) else str(v) for v in values.tolist()]
-        quoted = words if len(words) <= _MAX_QUOTED else [*words[:4], "...", *words[-2:]]
-        raise ValueError(
-            f"the selection asks for {axis.name}={text}, but it has {', '.join(quoted)}"
-            f"{f' (in {unit})' if unit else ''}."
-        )
-    return found
+    try:
+        low = _number(first, is_duration) if first.strip() else -np.inf
+        high = (_number(last, is_duration) if last.strip() else np.inf) if dots else low
+    except ValueError:
+        return np.zeros(len(numbers), bool)
+    slack = 1e-6 * abs(numbers) * (axis.dtype.kind == "f")
+    is_longitude = grids.role(str(axis.name), axis) == "longitude"
+    if is_longitude and high - low < 360 and "rad" not in str(axis.attrs.get("units")):
+        return (numbers - low + slack) % 360 <= (high - low) % 360 + 2 * slack
+    return (low - slack <= numbers) & (numbers <= high + slack)
+
+
+def _lack(name: str, text: str, axes: list[Any]) -> str:
+    values = dict.fromkeys(value for axis in axes for value in np.ravel(axis.values).tolist())
+    words = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+    quoted = words if len(words) <= _MAX_QUOTED else [*words[:4], "...", *words[-2:]]
+    unit = f" (in {unit})" if (unit := grids.stated_units(axes[0])) else ""
+    return f"the selection asks for {name}={text}, but it has {', '.join(quoted)}{unit}."
 
 
 def _number(text: str, is_duration: bool) -> float:

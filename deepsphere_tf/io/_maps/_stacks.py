@@ -24,7 +24,7 @@ from deepsphere_tf.io._skies import is_whole_sky, kept_by_mask
 from deepsphere_tf.samplings import Healpix
 
 _ENDINGS = ".h5", ".hdf5", ".npz"
-_POSITIONS = r"(?i)(.*/)?(lat|lon|latitudes?|longitudes?|x|y)"
+_POSITIONS = r"(?i)(.*/)?(lat|lon|latitudes?|longitudes?)"
 _MIN_PIXELS = 48  # Twelve numbers are more likely to be months.
 _MAX_CHANNELS = 1024
 

@@ -72,6 +72,15 @@ def open_surface(path: Path) -> Any:
     return optional_module("xarray", "climate").Dataset(fields, coords, {"featureType": ON_SURFACE})
 
 
+def hemisphere_of(path: Path) -> Path:
+    """Return a path that the files of one subject's hemisphere share."""
+    folder = path.parent.parent if path.parent.name in ("surf", "label") else path.parent
+    if path.suffix.lower() != ".gii":
+        return folder / path.name[:2]
+    words = re.split(r"[._]", path.name.lower())[:-2]
+    return folder / "_".join(w for w in words if not re.search(f"{_MEASURES}|aparc|dseg", w))
+
+
 def _read_values(path: Path) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
     """Return each map of a file by its name, with the attributes that name any classes."""
     nibabel, classes = optional_module("nibabel", "surfaces"), dict[int, str]()

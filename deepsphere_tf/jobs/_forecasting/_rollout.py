@@ -218,6 +218,16 @@ class Rollout:
         )
 
 
+def starts_elsewhere(file: InputFile) -> bool:
+    """Tell whether `--start` is a time of another part of the file's series, and not its own."""
+    if "start" not in file.request.options:
+        return False
+    start = tables.parse_time("--start", file.request.options["start"])
+    series = [time for _, time in file.predictor.series_by_folder.get(file.path.parent, ())]
+    own, known = (maps.steps_at([start], times)[start] for times in (file.maps.times or [], series))
+    return bool(known and not own)
+
+
 @functools.lru_cache(maxsize=1)  # One for all files, so that the model is traced once.
 def _forecaster(model: keras.Model, predictor: Any) -> Forecaster:
     return Forecaster(model, predictor.layout)

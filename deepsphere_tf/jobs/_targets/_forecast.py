@@ -217,7 +217,7 @@ class Forecast(DatedJob):
 
     def assess(self, model: keras.Model, data: Builder, split: str) -> tuple[Scores, Figure | None]:
         job_data = self.data(data)
-        if job_data.items is None:
+        if not job_data.scores_at_points:
             return super().assess(model, data, split)
         layout, target = job_data.spec.inputs, _target(job_data)
         must_fit = Parts.of(model) is None and {"train", "validation"} <= data.info.splits.keys()

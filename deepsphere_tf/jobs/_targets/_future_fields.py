@@ -22,7 +22,7 @@ from deepsphere_tf.io import maps
 from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.jobs._files import ExampleFiles
 from deepsphere_tf.jobs._forecasting import _constants, _series
-from deepsphere_tf.jobs._forecasting._rollout import Rollout
+from deepsphere_tf.jobs._forecasting._rollout import Rollout, starts_elsewhere
 from deepsphere_tf.jobs._forecasting._scores import score_forecasts
 from deepsphere_tf.jobs._forecasting._verification import Verified
 from deepsphere_tf.jobs._items import Item, Listing, Source
@@ -195,6 +195,9 @@ class FutureFields(Target, frozen=True):
         packed = pack(np.transpose(constants).ravel(), "<f4") if constants else ""
         return replace(self, statistics=statistics, constants=packed)
 
+    def spins(self, spec: DataSpec) -> tuple[int, ...]:
+        return spec.inputs.spins * self._stored_maps(spec.inputs)
+
     def head(self, features: Features, spec: DataSpec) -> Any:
         """Add the network's output, a change, to the latest map, and pass known maps on."""
         inputs, width = features.inputs, len(spec.inputs.channels)
@@ -298,6 +301,8 @@ class FutureFields(Target, frozen=True):
         return {name: target[:, inputs.index(name)] for name in self.targets}
 
     def predict(self, file: InputFile) -> Rows:
+        if starts_elsewhere(file):
+            return []
         return Rollout(file, self.targets, self.lead_time()).write()
 
     def scored(self, spec: DataSpec) -> list[str]:

@@ -191,6 +191,9 @@ class OtherFields(Target, frozen=True):
     def sampling(self, spec: DataSpec) -> Sampling:
         return self.layout.sampling
 
+    def spins(self, spec: DataSpec) -> tuple[int, ...]:
+        return self.layout.spins
+
     def encoded(self, stored: tf.Tensor, spec: DataSpec) -> tf.Tensor:
         return tf.reshape(stored, (self.layout.sampling.size, len(self.layout.channels)))
 

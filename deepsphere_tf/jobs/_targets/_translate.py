@@ -170,7 +170,7 @@ class Translate(Job):
                 for n, name in enumerate(examples["id"]):
                     estimates = {method: batch[n] for method, batch in batches.items()}
                     at_points = on_pixels = Compared(truth[n], estimates, std[n], sampling.areas)
-                    if target.detail:
+                    if target.detail and data.scores_at_points:
                         file, step = target.file_of((data.items or {})[name.decode()], files)
                         at_points = Compared(
                             file.values(file.matched(target.layout), step),
