@@ -5,6 +5,7 @@ prepares every sixth hour for a forecast. That needs about 7 GB of disk. It also
 a thousand files.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -23,7 +24,7 @@ def write_series(folder: Path, edges: pd.DatetimeIndex) -> None:
     rng = np.random.default_rng(0)
     for name in "z", "t":
         (folder / name).mkdir(parents=True)
-        for first, end in zip(edges[:-1], edges[1:], strict=True):
+        for first, end in itertools.pairwise(edges):
             times = pd.date_range(first, end, freq="h", inclusive="left")
             field = ("time", *GRID), rng.standard_normal((len(times), 32, 64), np.float32)
             dataset = xarray.Dataset({name: field}, {"time": times, **GRID})

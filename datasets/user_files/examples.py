@@ -42,8 +42,8 @@ class Reader:
         size = self.layout.sampling.size * len(self.layout.channels) * self.layout.history
         length = max(1, _VALUES_PER_PART // size)
         ordered = sorted(items, key=lambda item: (item.paths, item.step))
-        runs = itertools.groupby(ordered, lambda item: (item.paths, item.step // length))
-        return [list(run) for _, run in runs]
+        files = (list(run) for _, run in itertools.groupby(ordered, lambda item: item.paths))
+        return [own[n : n + length] for own in files for n in range(0, len(own), length)]
 
     def views_of(self, item: Item) -> int:
         """Return how many examples an item gives."""

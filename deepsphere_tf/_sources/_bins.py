@@ -16,7 +16,8 @@ Files = tuple[Path, ...]
 
 def skies_in_bins(source: Path, files: list[Path], channels: Sequence[str]) -> list[maps.BinnedSky]:
     """Return the skies that come in several files, unless one file has the channels to read."""
-    paths = [file.relative_to(source) for file in files if maps.form_of(file) in ("sky", "array")]
+    named = maps.binned_skies(file.relative_to(source) for file in files)
+    paths = [p for sky in named for p in sky.paths if maps.form_of(source / p) in ("sky", "array")]
     skies = [
         maps.BinnedSky(source / sky.name, tuple(source / path for path in sky.paths))
         for sky in maps.binned_skies(paths)

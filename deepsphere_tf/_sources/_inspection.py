@@ -21,8 +21,8 @@ from deepsphere_tf.io import maps
 from deepsphere_tf.samplings import Sampling
 
 _SETTINGS = "inputs", "select", "ordering", "mask", "nside"
-_MAX_FILES, _MAX_PATTERNS = 24, 32
-_SECONDS_TO_SURVEY, _SECONDS_TO_READ = 0.8, 0.3
+_MAX_FILES, _MAX_PATTERNS = 16, 32
+_SECONDS_TO_SURVEY, _SECONDS_TO_READ = 0.5, 0.2
 _MAX_MAPS, _MAX_NAMED = 8, 3
 
 Paths = tuple[Path, ...]

@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import signal
 
 from deepsphere_tf._sources._items import Item
 from deepsphere_tf._support import whole_number
@@ -102,5 +101,7 @@ class Timeline:
 
 
 def _first_uncorrelated_lag(series: np.ndarray) -> int:
+    from scipy import signal  # It is slow to import, and `inspect` does without.
+
     covariance = signal.fftconvolve(series, series[::-1], axes=0)[len(series) - 1 :].sum(axis=1)
     return int(np.argmax(covariance <= _UNCORRELATED * covariance[0]))

@@ -91,7 +91,7 @@ class _GraphFeatures(Features):
         return unet(x)
 
     def _architecture(self) -> dict[str, Any]:
-        names = "filters", "order", "directions", "residual", "norm"
+        names = "filters", "order", "directions", "residual", "norm", "equivariant"
         return {name: getattr(self.options, name) for name in names} | {"spins": self.spins}
 
 

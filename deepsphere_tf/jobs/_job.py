@@ -49,7 +49,7 @@ from deepsphere_tf.tasks import (
     Task,
 )
 
-_OUR_ARCHITECTURE = ("filters", "order", "directions", "residual", "norm")
+_OUR_ARCHITECTURE = ("filters", "order", "directions", "residual", "norm", "equivariant")
 _JOBS: dict[str, type[Job]] = {}
 
 

@@ -48,6 +48,7 @@ class JobOptions:
     positions: Literal["", "none", "latitude", "both"] = ""
     residual: bool = False
     norm: Literal["batch", "group", "layer"] = "batch"
+    equivariant: bool = False
     symmetries: Literal["none", "rotations", "all"] = "none"
     """Which of those symmetries that a sky's mask has are applied at random in training."""
     from_: str = ""

@@ -18,7 +18,7 @@ class _Derivative(GraphLayer):
     def __init__(self, graph: Graph, spin: int = 1, unit: str = "radian", **kwargs: Any) -> None:
         super().__init__(graph, **kwargs)
         self.spin = whole_number("spin", spin, 1, 2)
-        self.unit = one_of("`unit`", unit, ["radian", "edge"])
+        self.unit = one_of("`unit`", unit, ["radian", "edge", "smooth"])
 
     def build(self, input_shape: Shape) -> None:
         self.compute_output_shape(input_shape)
@@ -42,7 +42,8 @@ class Gradient(_Derivative):
         spin: 1 for the gradient, or 2 for the second derivatives (f_ee - f_nn, 2 f_en), where e is
             east and n is north.
         unit: `"radian"` for true derivatives, of which second ones use at least 40 neighbours.
-            `"edge"` scales them to order one, however dense or uneven the pixels are.
+            `"edge"` scales them to order one, however dense or uneven the pixels are. `"smooth"`
+            does too, and first smooths over about a pixel, so that the grid leaves no trace.
 
     Examples:
         At the equator, sin(latitude) is constant eastwards, and rises by 1 per radian northwards.
@@ -76,7 +77,7 @@ class Divergence(_Derivative):
     Args:
         graph: The graph of the input's sampling. Only its edges are used, not their weights.
         spin: The input's spin. 1 maps (east, north) to (divergence, curl); 2 maps (Q, U) to (E, B).
-        unit: `"radian"` for true derivatives, or `"edge"` for values of order one: see `Gradient`.
+        unit: `"radian"` for true derivatives, or `"edge"` or `"smooth"`: see `Gradient`.
 
     Examples:
         A rigid eastward rotation has no divergence, and a curl of 2 at the north pole.

@@ -26,7 +26,7 @@ class Directions(GraphLayer):
 
     Input and output are `(batch, pixels, channels)`. A probe is a learned mix of the channels into
     one scalar. The layer takes its gradient (spin 1) and its second derivatives (spin 2), as
-    `Gradient(unit="edge")` does, and makes four features of them.
+    `Gradient` does, and makes four features of them.
 
     With `"compass"`, the features are the four components, so they tell east from north. With
     `"relative"`, each probe has two scalars, with derivatives a and b. The features are the real
@@ -38,6 +38,7 @@ class Directions(GraphLayer):
         probes: The number of probes.
         kind: `"relative"`, which is equivariant, or `"compass"`, which is not.
         kernel_initializer: The initializer of the probes' `mixing` and of the `kernel`.
+        unit: The kind of derivative, `"edge"` or `"smooth"`: see `Gradient`.
 
     Examples:
         A constant map has no derivatives, and passes unchanged.
@@ -53,11 +54,13 @@ class Directions(GraphLayer):
         probes: int,
         kind: str = "relative",
         kernel_initializer: Any = "lecun_normal",
+        unit: str = "edge",
         **kwargs: Any,
     ) -> None:
         super().__init__(graph, **kwargs)
         self.probes = whole_number("probes", probes, 1)
         self.kind = one_of("`kind`", kind, ["relative", "compass"])
+        self.unit = one_of("`unit`", unit, ["edge", "smooth"])
         self.kernel_initializer = keras.initializers.get(kernel_initializer)
 
     def build(self, input_shape: Shape) -> None:
@@ -100,6 +103,7 @@ class Directions(GraphLayer):
             **super().get_config(),
             "probes": self.probes,
             "kind": self.kind,
+            "unit": self.unit,
             "kernel_initializer": keras.initializers.serialize(self.kernel_initializer),
         }
 
@@ -112,7 +116,7 @@ class Directions(GraphLayer):
         return maps + _mix_natively(features, tf.reshape(by_probe, self.kernel.shape))
 
     def _make_operator(self) -> _sparse.Operator:
-        return _sparse.raising(self.graph, (1, 2), "edge", self._precise_dtype)
+        return _sparse.raising(self.graph, (1, 2), self.unit, self._precise_dtype)
 
 
 def _mix_natively(maps: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:

@@ -11,8 +11,8 @@ import keras
 from deepsphere_tf import layers
 from deepsphere_tf._support import one_of, whole_number
 from deepsphere_tf.graphs import Graph, default_width
-from deepsphere_tf.networks import _blocks
-from deepsphere_tf.samplings import Sampling, checked_spins
+from deepsphere_tf.networks import _blocks, _equivariant
+from deepsphere_tf.samplings import Healpix, Sampling, checked_spins
 
 
 def classifier(
@@ -26,13 +26,14 @@ def classifier(
     pool: bool | str = True,
     head: str = "dense",
     name: str = "classifier",
-    directions: str = "none",
+    directions: str | None = None,
     spins: int | Sequence[int] = 0,
     basis: str = "chebyshev",
     residual: bool = False,
     norm: str = "batch",
     block_activation: Any = "relu",
     recompute: bool = False,
+    equivariant: bool = False,
     **graph_options: Any,
 ) -> keras.Model:
     """Build a classifier: blocks of convolution, batch norm, ReLU and pooling, then a global mean.
@@ -49,14 +50,14 @@ def classifier(
         order: The polynomial order P of every convolution.
         activation: The output's activation. By default the model returns probabilities.
         pool: The pooling at the end of each level, or False for none. True is `"max"`; `"mean"` is
-            smoother. `"smooth"` takes Gaussian means, also between a level's blocks: with `k=20`
-            and fitted weights it is the closest to equivariant. `"learned"` uses `LearnedPool`.
+            smoother. `"smooth"` takes Gaussian means, also between a level's blocks.
+            `"learned"` uses `LearnedPool`.
         head: `"dense"` for a dense layer after the global mean, whose layer is named `embedding`;
             `"convolution"` for a graph convolution before the mean.
         name: The model's name.
         directions: `"none"` for the paper's isotropic filters. With `"relative"` they also see the
-            angles between gradients, and stay equivariant. With `"compass"` they can tell east
-            from north.
+            angles between gradients, which no rotation changes. With `"compass"` they can tell east
+            from north. The default is `"none"`, or `"relative"` for an `equivariant` network.
         spins: The spin of each channel, such as `(0, 1, 1)` for pressure and wind, or `(2, 2)`
             for shear. Scale both channels of a pair by the same factor, and do not shift them.
         basis: The polynomial basis of the convolutions: see `GraphConv`.
@@ -64,6 +65,9 @@ def classifier(
         norm: `"batch"`, or `"group"` or `"layer"` for batches of one or two: see `GraphBlock`.
         block_activation: The activation inside the blocks.
         recompute: Whether to save memory in training by convolving twice: see `GraphBlock`.
+        equivariant: Whether to make all the choices that keep a trained network right on turned
+            maps: more neighbours, fitted weights, smooth pooling and derivatives, and no level of
+            fewer than about 150 pixels on the whole sphere. Other choices are then refused.
         **graph_options: Arguments of `Graph`, such as `k=20` or `weights="fitted"`.
 
     Examples:
@@ -76,33 +80,37 @@ def classifier(
         ((1, 5), 1.0)
     """
     one_of("`head`", head, ["dense", "convolution"])
-    levels = _graph_pyramid(sampling, graph_options)
-    graph = next(levels)
-    inputs, spins = _input_layer(graph, channels), checked_spins(spins, channels)
-    maps = _blocks.split_by_spin(inputs, graph.sampling, spins)
+    directions, unit = _directions_and_unit(directions, pool, equivariant)
+    levels = _graph_pyramid(sampling, graph_options, equivariant)
+    graph, pixels = next(levels), getattr(sampling, "sampling", sampling)
+    inputs, spins = _input_layer(pixels, channels), checked_spins(spins, channels)
+    x = _resampled(inputs, pixels, graph.sampling, spins)
+    maps, field_spins = _blocks.split_by_spin(x, graph.sampling, spins), _nonzero_spins(spins)
     block = _blocks.BlockBuilder(
-        order, basis, directions, _nonzero_spins(spins), residual, norm, block_activation, recompute
+        order, basis, directions, field_spins, residual, norm, block_activation, recompute, unit
     )
     if any(spins) and not len(filters):
         raise ValueError(
             f"`filters` is empty, but spins={spins} needs at least one block. "
             "Pass some filters, such as filters=(16, 32)."
         )
-    pooling = "max" if pool else None
+    pooling = "smooth" if equivariant else "max"
     if isinstance(pool, str):
         pooling = one_of("`pool`", pool, _blocks.POOLS)
     steps = []  # Each block's width, and whether it is the last of its level.
     for widths in map(_level_widths, filters):
         steps += [(width, position == len(widths)) for position, width in enumerate(widths, 1)]
     for number, (width, ends_level) in enumerate(steps, 1):
-        maps = block(maps, graph, width, pooling if ends_level else None)
-        if pooling == "smooth" and not ends_level:
+        is_last = number == len(steps) and head == "dense"
+        # Pooling just before the global mean would only add the outlines of coarser pixels.
+        following = next(levels) if pool and ends_level and not (equivariant and is_last) else graph
+        maps = block(maps, graph, width, None if following is graph else pooling)
+        if pooling == "smooth" and following is graph and not is_last:
             maps = _blocks.smooth_maps(maps, graph.sampling)
-        if pool and ends_level:
-            graph = next(levels)
+        graph = following
         # Directions help only if a convolution follows. But a network of one block gets them
         # anyway, or it would have none.
-        if number < len(steps) or number == 1 or head == "convolution":
+        if not is_last or number == 1:
             maps = block.add_directions(maps, graph)
     x = maps[0]
     if head == "dense":
@@ -144,15 +152,16 @@ def unet(
     *,
     activation: Any = None,
     name: str = "unet",
-    directions: str = "none",
+    directions: str | None = None,
     spins: int | Sequence[int] = 0,
     output_spins: int | Sequence[int] = 0,
-    pool: str = "max",
+    pool: str | None = None,
     basis: str = "chebyshev",
     residual: bool = False,
     norm: str = "batch",
     block_activation: Any = "relu",
     recompute: bool = False,
+    equivariant: bool = False,
     **graph_options: Any,
 ) -> keras.Model:
     """Build a U-Net, an encoder and a decoder with skip connections, that predicts for each pixel.
@@ -167,7 +176,8 @@ def unet(
             numbers: `[(50, 100, 100)]` is one level of three blocks, without pooling.
         activation: The output's activation: `"softmax"` to segment, or None to regress.
         output_spins: The spin of each output, such as `(1, 1)` for a forecast of the wind.
-        pool: `"max"`, `"mean"`, `"smooth"` or `"learned"`, which also learns the unpooling.
+        pool: `"max"`, `"mean"`, `"smooth"` or `"learned"`, which also learns the unpooling. The
+            default is `"max"`, or `"smooth"` for an `equivariant` network.
 
     Examples:
         With a softmax, each pixel gets one probability per class.
@@ -178,39 +188,71 @@ def unet(
         >>> probabilities.shape, bool(np.allclose(probabilities.sum(axis=2), 1))
         ((1, 48, 2), True)
     """
+    directions, unit = _directions_and_unit(directions, pool, equivariant)
+    if pool is None:
+        pool = "smooth" if equivariant else "max"
     one_of("`pool`", pool, _blocks.POOLS)
     if not len(filters):
         raise ValueError("`filters` is empty. Give at least one level, such as filters=(16, 32).")
-    graphs = list(itertools.islice(_graph_pyramid(sampling, graph_options), len(filters)))
-    inputs, spins = _input_layer(graphs[0], channels), checked_spins(spins, channels)
+    levels = _graph_pyramid(sampling, graph_options, equivariant)
+    graphs = list(itertools.islice(levels, len(filters)))
+    pixels, finest = getattr(sampling, "sampling", sampling), graphs[0].sampling
+    inputs, spins = _input_layer(pixels, channels), checked_spins(spins, channels)
     output_spins = checked_spins(output_spins, whole_number("outputs", outputs, 1), "output_spins")
     if any(output_spins) and activation not in (None, "linear"):
         raise ValueError(
             f"Outputs with a spin take no activation, since it would change their direction. "
             f"Received activation={activation!r}: pass activation=None."
         )
-    maps = input_maps = _blocks.split_by_spin(inputs, graphs[0].sampling, spins)
+    maps = input_maps = _blocks.split_by_spin(
+        _resampled(inputs, pixels, finest, spins), finest, spins
+    )
     field_spins, skips = _nonzero_spins(spins + output_spins), []
     block = _blocks.BlockBuilder(
-        order, basis, directions, field_spins, residual, norm, block_activation, recompute
+        order, basis, directions, field_spins, residual, norm, block_activation, recompute, unit
     )
+
+    def smoothed(maps: _blocks.Maps, graph: Graph, is_unpooled: bool = False) -> _blocks.Maps:
+        return _blocks.smooth_maps(maps, graph.sampling, wide=is_unpooled) if equivariant else maps
+
+    def convolved(maps: _blocks.Maps, graph: Graph, width: int) -> _blocks.Maps:
+        return block.add_directions(smoothed(block(maps, graph, width), graph), graph)
+
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
             skips.append(maps)
-            maps = _blocks.pool_maps(maps, graphs[level - 1].sampling, pool)
+            if graph is not graphs[level - 1]:
+                maps = _blocks.pool_maps(maps, graphs[level - 1].sampling, pool)
         for width in _level_widths(widths):
-            maps = block.add_directions(block(maps, graph, width), graph)
-    for graph, skip in reversed(list(zip(graphs, skips, strict=False))):
+            maps = convolved(maps, graph, width)
+    for (graph, coarse), skip in reversed([*zip(itertools.pairwise(graphs), skips, strict=True)]):
         width = skip[0].shape[2]
-        maps = block(_blocks.unpool_maps(maps, graph.sampling, pool), graph, width)
-        maps = block.add_directions(
-            block(_blocks.concatenate_maps(maps, skip), graph, width), graph
-        )
+        if coarse is not graph:
+            maps = smoothed(_blocks.unpool_maps(maps, graph.sampling, pool), graph, True)
+        maps = smoothed(block(maps, graph, width), graph)
+        maps = convolved(_blocks.concatenate_maps(maps, skip), graph, width)
     # The input's spin fields skip to the output layer, past every nonlinearity.
     input_fields = {spin: x for spin, x in input_maps.items() if spin and spin in output_spins}
     maps = _blocks.concatenate_maps(maps, input_fields)
-    x = block.head(maps, graphs[0], output_spins)
+    x = _resampled(block.head(maps, graphs[0], output_spins), finest, pixels, output_spins)
     return keras.Model(inputs, _output_layer(x, activation), name=name)
+
+
+def _directions_and_unit(directions: str | None, pool: Any, equivariant: bool) -> tuple[str, str]:
+    """Return the kind of directions, and that of the derivatives which they are made from."""
+    if directions is None:
+        directions = "relative" if equivariant else "none"
+    if equivariant:
+        _equivariant.check_options(pool, directions)
+    return directions, "smooth" if equivariant else "edge"
+
+
+def _resampled(x: Any, source: Sampling, target: Sampling, spins: tuple[int, ...]) -> Any:
+    """Move maps between a grid and the HEALPix pixels on which an equivariant network computes."""
+    if source == target:
+        return x
+    method = "conserve" if isinstance(target, Healpix) else "interpolate"
+    return layers.Resample(source, target, method, 0, spins)(layers.Screen(source)(x))
 
 
 def _level_widths(level: int | Sequence[int]) -> Sequence[int]:
@@ -221,13 +263,20 @@ def _nonzero_spins(spins: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sorted(set(spins) - {0}))
 
 
-def _graph_pyramid(finest: Sampling | Graph, options: dict[str, Any]) -> Iterator[Graph]:
-    """Yield the finest graph, and then ever coarser ones with lengths scaled to match."""
+def _graph_pyramid(
+    finest: Sampling | Graph, options: dict[str, Any], equivariant: bool
+) -> Iterator[Graph]:
+    """Yield the finest graph, and then ever coarser ones with lengths scaled to match.
+
+    For an `equivariant` network, the coarsest graph that is fine enough is repeated.
+    """
     if isinstance(finest, Graph) and options:
         raise ValueError(
             f"Received both a graph and the graph options {sorted(options)}. "
             "Pass those options to ds.Graph, or pass a sampling in place of the graph."
         )
+    if equivariant:
+        finest = _equivariant.finest_graph(finest, options)
     graph = finest if isinstance(finest, Graph) else Graph(finest, **options)
     # A custom kernel width keeps its ratio to the default width at every level.
     width_ratio = None
@@ -235,6 +284,8 @@ def _graph_pyramid(finest: Sampling | Graph, options: dict[str, Any]) -> Iterato
         width_ratio = graph.kernel_width / default_width(graph.sampling, graph.k)
     while True:
         yield graph
+        if equivariant and not _equivariant.can_pool(graph.sampling):
+            continue
         coarse = graph.sampling.coarsen()
         width = None if width_ratio is None else width_ratio * default_width(coarse, graph.k)
         band = graph.band
@@ -243,9 +294,9 @@ def _graph_pyramid(finest: Sampling | Graph, options: dict[str, Any]) -> Iterato
         graph = Graph(coarse, graph.k, graph.weights, width, graph.normalized, band=band)
 
 
-def _input_layer(graph: Graph, channels: int) -> Any:
+def _input_layer(sampling: Sampling, channels: int) -> Any:
     dtype = keras.config.dtype_policy().variable_dtype
-    shape = (graph.sampling.size, whole_number("channels", channels, 1))
+    shape = (sampling.size, whole_number("channels", channels, 1))
     return keras.Input(shape, dtype=dtype, name="maps")
 
 

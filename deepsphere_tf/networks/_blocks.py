@@ -60,9 +60,12 @@ def unpool_maps(maps: Maps, sampling: Sampling, kind: str) -> Maps:
     return {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
 
 
-def smooth_maps(maps: Maps, sampling: Sampling, pool: bool = False) -> Maps:
-    """Smooth away the pixel-scale detail of a nonlinearity, which depends on the grid."""
-    fwhm_pixels = _POOLING_FWHM_PIXELS if pool else _SMOOTHING_FWHM_PIXELS
+def smooth_maps(maps: Maps, sampling: Sampling, pool: bool = False, wide: bool = False) -> Maps:
+    """Smooth away the pixel-scale detail of a nonlinearity, which depends on the grid.
+
+    To `pool`, or with `wide`, the detail of the next coarser pixels goes too.
+    """
+    fwhm_pixels = _POOLING_FWHM_PIXELS if pool or wide else _SMOOTHING_FWHM_PIXELS
     fwhm = fwhm_pixels * np.degrees(np.sqrt(np.median(sampling.areas)))
     return {spin: layers.Smoothing(sampling, fwhm, pool, spin)(x) for spin, x in maps.items()}
 
@@ -86,6 +89,8 @@ class BlockBuilder:
     norm: str
     activation: Any
     recompute: bool
+    unit: str
+    """The kind of the derivatives, as `Gradient` takes it."""
 
     def __post_init__(self) -> None:
         one_of("`directions`", self.directions, ["none", "relative", "compass"])
@@ -101,7 +106,7 @@ class BlockBuilder:
         scalars = [maps[0]] if 0 in maps else []
         for spin, field in fields.items():
             scalars.append(layers.SpinLength(graph.sampling)(field))
-            scalars.append(layers.Divergence(graph, spin, "edge")(field))
+            scalars.append(layers.Divergence(graph, spin, self.unit)(field))
             if self.directions == "compass":
                 scalars.append(field)
         fuses_pooling = pool == "max" and not self.residual
@@ -130,7 +135,9 @@ class BlockBuilder:
         if self.directions == "none":
             return maps
         probes = max(1, round(_PROBES_PER_FILTER * maps[0].shape[2]))
-        return maps | {0: layers.Directions(graph, probes, self.directions)(maps[0])}
+        return maps | {
+            0: layers.Directions(graph, probes, self.directions, unit=self.unit)(maps[0])
+        }
 
     def head(self, maps: Maps, graph: Graph, spins: tuple[int, ...]) -> Any:
         """Add the linear output convolutions, for one output channel per item of `spins`."""
@@ -164,7 +171,7 @@ class BlockBuilder:
         if 0 in maps:
             x = maps[0]
             x = keras.layers.Dense(pairs)(x) if x.shape[2] > pairs else x
-            sources.append(layers.Gradient(graph, spin, "edge")(x))
+            sources.append(layers.Gradient(graph, spin, self.unit)(x))
             if self.directions == "compass":
                 sources.append(keras.layers.Dense(2)(maps[0]))
         return _concatenate(sources or [self._from_other_spin(maps, graph, spin)])
@@ -172,7 +179,9 @@ class BlockBuilder:
     def _from_other_spin(self, maps: Maps, graph: Graph, spin: int) -> Any:
         """Derive a field of this spin from the only input, a field of the other spin."""
         ((other, field),) = maps.items()
-        return layers.Gradient(graph, spin, "edge")(layers.Divergence(graph, other, "edge")(field))
+        return layers.Gradient(graph, spin, self.unit)(
+            layers.Divergence(graph, other, self.unit)(field)
+        )
 
 
 def _add_shortcut(branch: Any, shortcut: Any, graph: Graph, spin: int) -> Any:

@@ -19,6 +19,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_datasets as tfds
 from google.protobuf import json_format
+from tensorflow_datasets.core import shuffle
 
 from deepsphere_tf._sources import in_memory
 from deepsphere_tf._support import (
@@ -34,6 +35,8 @@ from deepsphere_tf._support import (
     write_json,
 )
 from deepsphere_tf.tasks import _provenance
+
+_SHUFFLE_BYTES = 2**27
 
 T = TypeVar("T")
 Examples = list[tuple[str, dict[str, Any]]]
@@ -134,7 +137,7 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
             self._check_source()
         else:
             self.metadata["source"] = self.source and str(self.source)
-        with naming_failure(self.data_dir):
+        with naming_failure(self.data_dir), _small_shuffle_buffer():
             super().download_and_prepare(download_config=config, **kwargs)
 
     def rebuilt(self) -> Self:
@@ -289,6 +292,16 @@ class Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type:
         return {
             name: value for name, value in sorted(options.items()) if value != getattr(base, name)
         }
+
+
+@contextlib.contextmanager
+def _small_shuffle_buffer() -> Iterator[None]:
+    """Make TFDS shuffle on disk sooner. It would first hold a gigabyte of each split in memory."""
+    usual, shuffle.MAX_MEM_BUFFER_SIZE = shuffle.MAX_MEM_BUFFER_SIZE, _SHUFFLE_BYTES
+    try:
+        yield
+    finally:
+        shuffle.MAX_MEM_BUFFER_SIZE = usual
 
 
 def as_path(source: Any, data_dir: StrPath | None) -> StrPath | None:
