@@ -39,6 +39,7 @@ nav:
       - docs/layers.md
       - docs/graphs.md
       - docs/directions.md
+      - docs/equivariance.md
       - docs/files.md
       - docs/layouts.md
       - docs/sky_maps.md

@@ -108,6 +108,7 @@ setup(
         "climate": CLIMATE,
         "cosmo": COSMO,
         "beam": BEAM,
+        "gpu": ["tensorflow[and-cuda]; sys_platform == 'linux'"],
         "grib": GRIB,
         "clouds": CLOUDS,
         "surfaces": SURFACES,

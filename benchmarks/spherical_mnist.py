@@ -1,7 +1,8 @@
 """Spherical MNIST (Cohen et al. 2018): python benchmarks/spherical_mnist.py FOLDER
 
-FOLDER holds MNIST's four IDX files. One network is trained on upright (NR) digits and another on
-rotated (R) ones, and both are scored on rotated digits. The same command resumes where it stopped.
+FOLDER holds MNIST's four IDX files. Isotropic filters, relative ones and `equivariant=True` are
+each trained on upright (NR) and on rotated (R) digits, and scored on both. The same command resumes
+where it was stopped.
 """
 
 import argparse
@@ -22,6 +23,10 @@ import deepsphere_tf as ds
 
 SPHERE = ds.Healpix(16)
 VALIDATION = 5000  # The last of the training digits.
+# On upright digits, longer training learns to tell "up" from the grid, and NR/R falls.
+EPOCHS = {"R": 20, "NR": 2}
+EQUIVARIANT = {"equivariant": True, "directions": "relative", "epochs": 20}
+EQUIVARIANT |= {"filters": [[16], [32], [48], [64]]}
 PUBLISHED = {
     "S2CNN (Cohen et al. 2018)": {"NR/NR": 96, "R/R": 95, "NR/R": 94},
     "UGSCNN (Jiang et al. 2019)": {"NR/NR": 99.2},
@@ -56,28 +61,33 @@ class IdxDigits(ds.tasks.Builder):
 
 class Digits(ds.tasks.Task):
     presets = {  # noqa: RUF012
-        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.01, "epochs": 20}
+        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.01}
     }
 
     @dataclasses.dataclass(frozen=True)
     class Options:
         directions: Literal["none", "relative"] = "relative"
+        equivariant: bool = False
         rotated: bool = True
         filters: tuple[tuple[int, ...], ...] = ((16,), (32, 32), (64, 64, 64, 64))
         order: int = 3
+        pool: Literal["max", "mean", "smooth"] = "smooth"
+        k: int = 20
         strain: float = 0.08
         """How far a training digit is stretched at random. That never turns it."""
 
     def network(self, data: ds.tasks.Builder) -> keras.Model:
         options = self.options
+        graph = ds.Graph(SPHERE, options.k, weights="fitted")
         return ds.networks.classifier(
-            SPHERE,
+            graph,
             1,
             10,
             options.filters,
             options.order,
+            pool=options.pool,
             directions=options.directions,
-            equivariant=True,
+            equivariant=options.equivariant,
         )
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
@@ -124,15 +134,16 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs/spherical_mnist"))
     parser.add_argument("--split", default="test", help="use validation while you tune")
     parser.add_argument("--settings", type=json.loads, default={}, help='as {"epochs": 2}')
-    parser.add_argument("--filters", nargs="+", default=["relative"])
+    parser.add_argument("--filters", nargs="+", default=["equivariant", "relative", "none"])
     parser.add_argument("--trained", nargs="+", default=["R", "NR"])
     given = parser.parse_args()
     data, table = IdxDigits(source=given.folder), {}
-    for directions in given.filters:
-        row = table[f"ours, directions={directions}"] = {}
+    for kind in given.filters:
+        row = table[f"ours, {kind}"] = {}
         for trained in given.trained:
-            settings = {"directions": directions, "rotated": trained == "R", **given.settings}
-            output = given.output / f"{directions}_{trained}"
+            settings = {"directions": kind, "rotated": trained == "R", "epochs": EPOCHS[trained]}
+            settings |= (EQUIVARIANT if kind == "equivariant" else {}) | given.settings
+            output = given.output / f"{kind}_{trained}"
             run = ds.tasks.train(Digits, data, settings=settings, output=output, split=given.split)
             row["parameters"] = ds.models.load(run).count_params()
             for tested in dict.fromkeys([trained, "R"]):

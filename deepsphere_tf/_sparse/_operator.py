@@ -17,6 +17,7 @@ from deepsphere_tf._sparse._stored import compress_indices, compress_values
 from deepsphere_tf._sparse._tracing import (
     current_export,
     has_native_kernel,
+    needs_determinism,
     once_per_graph,
     runs_natively,
     under_xla,
@@ -44,9 +45,9 @@ def resolve(product: str) -> str:
     """Return the product implementation to use for the function that is being traced.
 
     It may differ from the requested one: XLA has no sparse kernel, which also has no forward
-    derivative, and TF Serving has no XLA.
+    derivative and on a GPU does not repeat, and TF Serving has no XLA.
     """
-    if under_xla() or _native.in_forward_mode():
+    if under_xla() or _native.in_forward_mode() or (needs_determinism() and not current_export()):
         return "gather"
     if product == "auto" or (product == "gather" and current_export() is not None):
         return "csr"

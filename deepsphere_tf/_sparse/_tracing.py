@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.framework.config import is_op_determinism_enabled
 
 from deepsphere_tf import _native
 from deepsphere_tf._sparse._stored import CompressedConstant
@@ -78,6 +79,20 @@ def runs_natively(maps: tf.Tensor) -> bool:
         and not (current_export() or _native.is_saving())
         and has_native_kernel()
     )
+
+
+def has_gpu() -> bool:
+    return bool(tf.config.list_physical_devices("GPU"))
+
+
+def rounds_products() -> bool:
+    """Return whether float32 matrix products may get inputs of only ten bits, as on recent GPUs."""
+    return has_gpu() and tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+def needs_determinism() -> bool:
+    """Return whether a GPU is to repeat its results, which its sparse kernels cannot."""
+    return is_op_determinism_enabled() and has_gpu()
 
 
 def has_native_kernel() -> bool:

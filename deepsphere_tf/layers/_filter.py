@@ -15,7 +15,8 @@ from deepsphere_tf.layers._hierarchy import Hierarchy
 from deepsphere_tf.layers._on_graph import GraphLayer
 
 # Up to this order Chebyshev polynomials are summed from plain powers, which saves two passes
-# over the data per term. Their coefficients are at most 8, which costs float32 one digit.
+# over the data per term. Their coefficients are at most 8, which costs float32 one digit. Half
+# precision cannot spare that, and neither can a GPU that rounds its products' inputs to ten bits.
 _MAX_ORDER_FROM_POWERS = 4
 
 
@@ -86,6 +87,7 @@ class PolynomialFilter(GraphLayer):
         if self.order == 0:
             return [tf.matmul(x, kernel[0])]
         by_powers = self.order <= _MAX_ORDER_FROM_POWERS and x.dtype.size >= 4
+        by_powers = by_powers and not (x.dtype == tf.float32 and _sparse.rounds_products())
         chebyshev = basis != "monomial" and not by_powers
         polynomials = _sparse.Polynomials(
             self.operator(), self.order + 1, chebyshev, _sparse.resolve(self.product)

@@ -1,7 +1,7 @@
 """The choices of `equivariant=True`, which keep a trained network right when its input is turned.
 
 A network learns to use any trace of the grid in its features. docs/equivariance.md says where such
-traces arise, and what each of these choices is worth.
+traces arise, and which choice lessens each.
 """
 
 from __future__ import annotations
