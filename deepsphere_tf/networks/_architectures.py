@@ -82,7 +82,7 @@ def classifier(
     one_of("`head`", head, ["dense", "convolution"])
     directions, unit = _directions_and_unit(directions, pool, equivariant)
     levels = _graph_pyramid(sampling, graph_options, equivariant)
-    graph, pixels = next(levels), getattr(sampling, "sampling", sampling)
+    graph, pixels = next(levels), _pixels_of(sampling)
     inputs, spins = _input_layer(pixels, channels), checked_spins(spins, channels)
     x = _resampled(inputs, pixels, graph.sampling, spins)
     maps, field_spins = _blocks.split_by_spin(x, graph.sampling, spins), _nonzero_spins(spins)
@@ -196,7 +196,7 @@ def unet(
         raise ValueError("`filters` is empty. Give at least one level, such as filters=(16, 32).")
     levels = _graph_pyramid(sampling, graph_options, equivariant)
     graphs = list(itertools.islice(levels, len(filters)))
-    pixels, finest = getattr(sampling, "sampling", sampling), graphs[0].sampling
+    pixels, finest = _pixels_of(sampling), graphs[0].sampling
     inputs, spins = _input_layer(pixels, channels), checked_spins(spins, channels)
     output_spins = checked_spins(output_spins, whole_number("outputs", outputs, 1), "output_spins")
     if any(output_spins) and activation not in (None, "linear"):
@@ -292,6 +292,10 @@ def _graph_pyramid(
         if band is not None:
             band = max(1, band[0] // 2), max(1, band[1] // 2)
         graph = Graph(coarse, graph.k, graph.weights, width, graph.normalized, band=band)
+
+
+def _pixels_of(given: Sampling | Graph) -> Sampling:
+    return given.sampling if isinstance(given, Graph) else given
 
 
 def _input_layer(sampling: Sampling, channels: int) -> Any:

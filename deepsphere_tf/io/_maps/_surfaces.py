@@ -51,8 +51,8 @@ def read_surface(path: StrPath, sphere: StrPath | None = None) -> tuple[np.ndarr
         >>> nibabel.freesurfer.write_geometry("lh.sphere", corners, faces)
         >>> nibabel.freesurfer.write_morph_data("lh.thickness", np.arange(6.0))
         >>> values, points = ds.io.read_surface("lh.thickness")
-        >>> values.shape, points.lat.tolist()
-        ((6, 1), [0.0, 0.0, 90.0, 0.0, 0.0, -90.0])
+        >>> values.shape, points.lat.astype(int).tolist()
+        ((6, 1), [0, 0, 90, 0, 0, -90])
     """
     values = np.stack([values for values, _ in _read_values(Path(path)).values()], axis=1)
     xyz = _directions(Path(sphere)) if sphere else _sphere_beside(Path(path), len(values))
