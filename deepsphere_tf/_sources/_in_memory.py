@@ -17,7 +17,6 @@ from deepsphere_tf._support import Skipped, digest, naming_failure, optional_mod
 from deepsphere_tf.io import grids, maps, skies
 
 _KEPT_ENCODING = "units", "calendar", "grid_mapping", "bounds"
-_MIN_PIXELS = 48
 
 
 def is_data(value: object) -> bool:
@@ -75,7 +74,7 @@ def is_batch(values: Any, channels: int) -> bool:
     """Tell whether the rows of arrays `(n, pixels)` are examples, for a model with such inputs."""
     arrays = list(values.values()) if isinstance(values, Mapping) and not _is_xarray(values) else []
     shapes = [np.shape(a) for a in arrays or ([values] if isinstance(values, np.ndarray) else [])]
-    are_rows = all(len(s) == 2 and s[1] >= _MIN_PIXELS and skies.is_whole_sky(s[1]) for s in shapes)
+    are_rows = all(len(s) == 2 and maps.is_sky_length(s[1]) for s in shapes)
     return bool(shapes) and are_rows and (bool(arrays) or channels == 1)
 
 
@@ -144,7 +143,7 @@ def _has_pixels(labels: Any, values: Any) -> bool:
     if _is_xarray(values):
         return _is_xarray(labels) and len(labels.sizes) > 1
     is_array = isinstance(labels, np.ndarray) and labels.ndim > 1
-    return is_array and labels.shape[1] >= _MIN_PIXELS and skies.is_whole_sky(labels.shape[1])
+    return is_array and maps.is_sky_length(labels.shape[1])
 
 
 def _with_labels(values: Any, labels: Any) -> Any:

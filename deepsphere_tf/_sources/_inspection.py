@@ -14,7 +14,7 @@ import numpy as np
 
 from deepsphere_tf._sources._dating import dates_in_texts
 from deepsphere_tf._sources._items import Files, Item
-from deepsphere_tf._sources._listing import Wishes, list_files
+from deepsphere_tf._sources._listing import Paths, Wishes, list_files
 from deepsphere_tf._sources._survey import Survey, inferred_ordering, survey_files
 from deepsphere_tf._support import Skipped, one_of, without_math
 from deepsphere_tf.io import maps
@@ -24,8 +24,6 @@ _SETTINGS = "inputs", "select", "ordering", "mask", "nside"
 _MAX_FILES, _MAX_PATTERNS = 16, 32
 _SECONDS_TO_SURVEY, _SECONDS_TO_READ = 0.5, 0.2
 _MAX_MAPS, _MAX_NAMED = 8, 3
-
-Paths = tuple[Path, ...]
 
 
 @dataclasses.dataclass
@@ -63,7 +61,6 @@ class Inspection:
     """The first channel of one example, `(pixels,)`."""
     title: str
     unit: str
-    kind: str
 
 
 def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
@@ -124,7 +121,7 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
         lines.append("The selection of times is not applied here.")
     title = f"{channels[0].name} in {items[0].id.removesuffix(':0')}"
     unit = without_math(channels[0].unit)
-    return Inspection(lines, sampling, examples[0][:, 0], title, unit, survey.kind)
+    return Inspection(lines, sampling, examples[0][:, 0], title, unit)
 
 
 def _spread(entries: Sequence[Any]) -> list[Any]:

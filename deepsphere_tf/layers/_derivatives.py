@@ -43,7 +43,7 @@ class Gradient(_Derivative):
             east and n is north.
         unit: `"radian"` for true derivatives, of which second ones use at least 40 neighbours.
             `"edge"` scales them to order one, however dense or uneven the pixels are. `"smooth"`
-            does too, and first smooths over about a pixel, so that the grid leaves no trace.
+            does too, and first smooths over about a pixel, so that the grid shows far less.
 
     Examples:
         At the equator, sin(latitude) is constant eastwards, and rises by 1 per radian northwards.

@@ -134,8 +134,9 @@ def onto_grid(sampling: Sampling, grid: Grid, labels: bool = False) -> Regridder
     directions = grid.directions()
     has_position = ~np.isnan(directions).any(axis=1)
     directions[~has_position] = 0, 0, 1
-    has_same_cells = isinstance(sampling, Healpix) and sampling.nside == getattr(
-        grid.healpix, "nside", 0
+    sky = grid.healpix
+    has_same_cells = (
+        sky is not None and isinstance(sampling, Healpix) and sampling.nside == sky.nside
     )
     if labels or has_same_cells:
         weights, nearest = None, sampling.nearest(directions)

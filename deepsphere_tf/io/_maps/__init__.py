@@ -25,6 +25,7 @@ from deepsphere_tf.io._maps._opening import (
 from deepsphere_tf.io._maps._selection import NothingSelectedError, Selection
 from deepsphere_tf.io._maps._sky import write_named
 from deepsphere_tf.io._maps._spins import unpaired_components, with_one_unit_a_pair, with_spins
+from deepsphere_tf.io._maps._stacks import is_sky_length
 from deepsphere_tf.io._maps._surfaces import holds_surface_values
 from deepsphere_tf.io._maps._table import WORDS
 from deepsphere_tf.io._maps._times import Lead, SeriesDates, common_calendar, seconds, steps_at
@@ -59,6 +60,7 @@ __all__ = [
     "globes",
     "holds_surface_values",
     "in_blocks",
+    "is_sky_length",
     "names",
     "one_step_at_a_time",
     "open_grid",

@@ -38,9 +38,9 @@ def variables_of(
         data, auxiliary = list(gridded), {}  # If a file holds nothing else, these are its data.
     names = {str(field.name) for field, _ in data}
     voters = _holding(wanted, names) or names - _holding(unwanted, names) or names
-    # Constants on a finer grid do not outvote a series.
-    changing = {field.name for field, grid in data if field.size > math.prod(grid.shape)}
-    voters = voters & changing or voters if are_apart else voters
+    if are_apart:  # Constants on a finer grid do not outvote a series.
+        changing = {field.name for field, grid in data if field.size > math.prod(grid.shape)}
+        voters = (voters & changing) or voters
     votes = collections.Counter(grid for field, grid in data if field.name in voters)
     chosen = votes.most_common(1)[0][0]
     variables = [

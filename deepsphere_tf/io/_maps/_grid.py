@@ -125,7 +125,8 @@ class GridMaps(OnGrid):
         self.is_only_grid = all(grids.describes_grid(field, ()) for field, _ in gridded)
         self._is_surface = files[0].attrs.get("featureType") == ON_SURFACE
         with grids.naming(self.label):
-            gridded = Selection.parse(select).applied(gridded, self.label)
+            selection = Selection.parse(select)
+            gridded = selection.applied(gridded, self.label)
         are_apart = len(files) > 1 or files[0].is_assembled
         on_axis = (
             Aligned(gridded) if members_are_channels else aligned(gridded, files[0], are_apart)
@@ -149,7 +150,7 @@ class GridMaps(OnGrid):
         self._series = grids.Series({field.name: field for field in fields}, self.label, self.grid)
         steps = self._series.steps
         self.steps, self._bounds = steps.count, files[0].bounds(self.grid.coords)
-        if any(name in self.grid.dims for name, _ in Selection.parse(select).along):
+        if any(name in self.grid.dims for name, _ in selection.along):
             self._bounds = {}
         self._time_name, self.times, self.calendar = times_of(steps, self.label)
         self.observed = None if self.times else stated_start(steps, files[0].attrs)

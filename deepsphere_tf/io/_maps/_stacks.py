@@ -142,6 +142,11 @@ def open_sky_arrays(
         yield SkyArrays(path, arrays, ordering, mask, stacked)
 
 
+def is_sky_length(length: int) -> bool:
+    """Tell whether an axis of a plain array is taken for the pixels of a whole sky."""
+    return length >= _MIN_PIXELS and is_whole_sky(length)
+
+
 def is_stack_of_skies(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3 and _pixels_in(shape) > 0
 
@@ -154,8 +159,7 @@ def _pixels_in(shape: tuple[int, ...], stacked: bool = False) -> int:
     if not (0 < len(shape) <= 3 and all(shape)):
         return 0
     *channels, pixels = sorted(shape[1:] if len(shape) == 3 or (stacked and shape[1:]) else shape)
-    is_sky = pixels >= _MIN_PIXELS and is_whole_sky(pixels)
-    return pixels if is_sky and pixels > 3 * math.prod(channels) else 0
+    return pixels if is_sky_length(pixels) and pixels > 3 * math.prod(channels) else 0
 
 
 def _is_nested(arrays: list[_Array], ordering: str, path: Path) -> bool:
@@ -188,9 +192,10 @@ def _arrays_in(path: Path) -> Iterator[list[_Array]]:
 def _in_npz(stream: IO[bytes], label: str, stack: contextlib.ExitStack) -> Iterator[_Array]:
     archive = stack.enter_context(zipfile.ZipFile(stream))
     entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+    is_unnamed = [entry.filename for entry in entries] == ["arr_0.npy"]  # NumPy's default name.
     for entry in entries:
         file = NpyFile(stack.enter_context(archive.open(entry)), entry.file_size, label)
-        name = "" if [entry.filename] * len(entries) == ["arr_0.npy"] else entry.filename[:-4]
+        name = "" if is_unnamed else entry.filename.removesuffix(".npy")
         if file.holds_numbers:
             yield _Array(name, file.shape, _naming_damage(file.read, label))
 
