@@ -1,12 +1,13 @@
 """Spherical MNIST (Cohen et al. 2018): python benchmarks/spherical_mnist.py FOLDER
 
-FOLDER holds MNIST's four IDX files. Isotropic filters, relative ones and `equivariant=True` are
-each trained on upright (NR) and on rotated (R) digits, and scored on both. The same command resumes
-where it was stopped.
+FOLDER holds MNIST's four IDX files. By default, an equivariant network is trained for 20 epochs on
+upright (NR) and on rotated (R) digits. With --table, a small network is trained briefly on upright
+digits with each of several settings. The same command resumes where it was stopped.
 """
 
 import argparse
 import dataclasses
+import functools
 import gzip
 import json
 from collections.abc import Iterator
@@ -18,15 +19,27 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 import tensorflow_datasets as tfds
+from turns import seconds
 
 import deepsphere_tf as ds
 
 SPHERE = ds.Healpix(16)
 VALIDATION = 5000  # The last of the training digits.
-# On upright digits, longer training learns to tell "up" from the grid, and NR/R falls.
-EPOCHS = {"R": 20, "NR": 2}
-EQUIVARIANT = {"equivariant": True, "directions": "relative", "epochs": 20}
-EQUIVARIANT |= {"filters": [[16], [32], [48], [64]]}
+NETWORKS = {
+    "equivariant": {"equivariant": True, "residual": True},
+    "relative": {"directions": "relative", "pool": "smooth", "k": 20, "weights": "fitted"},
+    "none": {"directions": "none", "pool": "smooth", "k": 20, "weights": "fitted"},
+}
+SHORT_RUN = {"filters": [16, 32, 48, 64], "epochs": 3, "digits": 20_000, "strain": 0}
+FITTED = {"directions": "relative", "weights": "fitted", "pool": "smooth"}
+TABLE = {
+    "defaults": {},
+    "relative": {"directions": "relative"},
+    "fitted_and_smooth": FITTED,
+    "k_20": FITTED | {"k": 20},
+    "equivariant_isotropic": {"equivariant": True, "directions": "none"},
+    "equivariant": {"equivariant": True},
+}
 PUBLISHED = {
     "S2CNN (Cohen et al. 2018)": {"NR/NR": 96, "R/R": 95, "NR/R": 94},
     "UGSCNN (Jiang et al. 2019)": {"NR/NR": 99.2},
@@ -61,34 +74,36 @@ class IdxDigits(ds.tasks.Builder):
 
 class Digits(ds.tasks.Task):
     presets = {  # noqa: RUF012
-        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.01}
+        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.01, "epochs": 20}
     }
 
     @dataclasses.dataclass(frozen=True)
     class Options:
-        directions: Literal["none", "relative"] = "relative"
+        """What is empty or 0 is left to the network's defaults."""
+
+        filters: tuple[int | tuple[int, ...], ...] = (16, (32, 32), (64, 64, 64, 64))
         equivariant: bool = False
+        residual: bool = False
+        directions: Literal["", "none", "relative"] = ""
+        pool: Literal["", "max", "mean", "smooth"] = ""
+        weights: Literal["", "gaussian", "fitted"] = ""
+        k: int = 0
         rotated: bool = True
-        filters: tuple[tuple[int, ...], ...] = ((16,), (32, 32), (64, 64, 64, 64))
-        order: int = 3
-        pool: Literal["max", "mean", "smooth"] = "smooth"
-        k: int = 20
         strain: float = 0.08
         """How far a training digit is stretched at random. That never turns it."""
+        digits: int = 0
+        """How many of the training digits an epoch takes, if not all."""
 
     def network(self, data: ds.tasks.Builder) -> keras.Model:
-        options = self.options
-        graph = ds.Graph(SPHERE, options.k, weights="fitted")
-        return ds.networks.classifier(
-            graph,
-            1,
-            10,
-            options.filters,
-            options.order,
-            pool=options.pool,
-            directions=options.directions,
-            equivariant=options.equivariant,
-        )
+        names = "filters", "equivariant", "residual", "directions", "pool", "weights", "k"
+        given = {name: value for name in names if (value := getattr(self.options, name))}
+        return ds.networks.classifier(SPHERE, 1, 10, **given)
+
+    def batches(
+        self, data: ds.tasks.Builder, split: str, epoch: int | None = None
+    ) -> tf.data.Dataset:
+        batches, count = super().batches(data, split, epoch), self.options.digits
+        return batches if epoch is None else batches.take(count // self.recipe.batch_size or -1)
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:
         rotation = random_rotation(seed) if self.options.rotated else tf.eye(3)
@@ -128,22 +143,39 @@ def projected(image: tf.Tensor, rotation: tf.Tensor, stretch: tf.Tensor) -> tf.T
     )
 
 
+def relative_cost(filters: Any) -> float:
+    """Return the time of an equivariant network's training step over that at the defaults."""
+    rng, steps = np.random.default_rng(0), []
+    batch = rng.random((32, SPHERE.size, 1), np.float32), rng.integers(10, size=32)
+    for equivariant in True, False:
+        model = ds.networks.classifier(SPHERE, 1, 10, filters, equivariant=equivariant)
+        model.compile("adam", "sparse_categorical_crossentropy")
+        steps.append(functools.partial(model.train_on_batch, *batch))
+    return float(np.median([seconds(steps[0]) / seconds(steps[1]) for _ in range(100)]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--output", type=Path, default=Path("runs/spherical_mnist"))
     parser.add_argument("--split", default="test", help="use validation while you tune")
     parser.add_argument("--settings", type=json.loads, default={}, help='as {"epochs": 2}')
-    parser.add_argument("--filters", nargs="+", default=["equivariant", "relative", "none"])
-    parser.add_argument("--trained", nargs="+", default=["R", "NR"])
+    parser.add_argument("--networks", nargs="+", choices={*NETWORKS, *TABLE})
+    parser.add_argument("--trained", nargs="+", default=["NR", "R"], choices=["NR", "R"])
+    parser.add_argument("--table", action="store_true", help="compare the settings in short runs")
+    parser.add_argument("--cost", action="store_true", help="only time a training step")
     given = parser.parse_args()
+    if given.cost:
+        for filters in SHORT_RUN["filters"], Digits.Options.filters:
+            print(f"With the filters {filters}, the ratio is {relative_cost(filters):.2f}.")
+        return
     data, table = IdxDigits(source=given.folder), {}
-    for kind in given.filters:
-        row = table[f"ours, {kind}"] = {}
-        for trained in given.trained:
-            settings = {"directions": kind, "rotated": trained == "R", "epochs": EPOCHS[trained]}
-            settings |= (EQUIVARIANT if kind == "equivariant" else {}) | given.settings
-            output = given.output / f"{kind}_{trained}"
+    for name in given.networks or (TABLE if given.table else ["equivariant"]):
+        row = table[name] = {}
+        for trained in ["NR"] if given.table else given.trained:
+            settings = SHORT_RUN | TABLE[name] if given.table else NETWORKS[name]
+            settings = settings | {"rotated": trained == "R"} | given.settings
+            output = given.output / f"{name}_{'short' if given.table else trained}"
             run = ds.tasks.train(Digits, data, settings=settings, output=output, split=given.split)
             row["parameters"] = ds.models.load(run).count_params()
             for tested in dict.fromkeys([trained, "R"]):

@@ -11,12 +11,14 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from deepsphere_tf.graphs._kriging import gaussian_sums
 from deepsphere_tf.samplings import Healpix, Sampling
 
 _CUTOFF_SIGMAS = 3.5  # The beam is truncated at this many standard deviations.
 # A beam that covers more pixels than this is applied in two steps, through coarser HEALPix cells.
 _MAX_DIRECT_ENTRIES = 64
 _CELL_SIGMAS = 0.9  # The side of those cells, in standard deviations of one step.
+_MIN_FITTED_SIGMA, _MAX_FITTED_SIGMA = 0.5, 2  # In pixels.
 
 Step = tuple[sparse.csr_matrix, Sampling]
 """A matrix to apply to a map, and the sampling of its result."""
@@ -40,6 +42,18 @@ def beam(source: Sampling, target: Sampling, fwhm: float) -> list[Step]:
         row_sums = matrix @ row_sums
     matrices[-1] = sparse.diags(1 / row_sums, format="csr") @ matrices[-1]
     return list(zip(matrices, samplings[1:], strict=True))
+
+
+def fitted_beam(source: Sampling, target: Sampling, fwhm: float) -> list[Step]:
+    """Return what `beam` does, with weights that make up for an irregular grid.
+
+    Only a beam of a few pixels gets those: a wider one averages the irregularity out, and a
+    narrower one cannot be resolved.
+    """
+    sigma = math.radians(fwhm) / math.sqrt(8 * math.log(2))
+    if not _MIN_FITTED_SIGMA <= sigma / source.pixel_side <= _MAX_FITTED_SIGMA:
+        return beam(source, target, fwhm)
+    return [(gaussian_sums(source, target, sigma), target)]
 
 
 def _kernel(source: Sampling, target: Sampling, sigma: float) -> sparse.csr_matrix:

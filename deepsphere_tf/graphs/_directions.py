@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from deepsphere_tf.graphs._edges import squared_lengths
+from deepsphere_tf.graphs._kriging import gaussian_sums
 from deepsphere_tf.graphs._laplacian import with_values
 from deepsphere_tf.samplings import (
     Healpix,
@@ -41,7 +42,7 @@ _MAX_GAIN = 6
 _MERGE_SHARE = 0.01  # Points merge within this share of the distance to their 32nd nearest point.
 _MAX_REFERENCE_NSIDE = 16  # The typical gain of a finer sky is extrapolated from this nside.
 _MIN_SECOND_ORDER_NEIGHBOURS = 40  # With 24 neighbours, 6% of E leaks into B at degree 2 nside.
-_SIGMA_PIXELS, _CUTOFF_SIGMAS = 0.9, 3.7  # Of a smooth derivative, which has about 35 neighbours.
+_SIGMA_PIXELS = 0.9  # Of a smooth derivative, which has about 30 neighbours.
 
 
 def connection(sampling: Sampling, matrix: sparse.csr_matrix, spin: int) -> sparse.csr_matrix:
@@ -75,10 +76,11 @@ def derivative(sampling: Sampling, k: int, order: int, unit: str) -> sparse.csr_
     It is fitted to about `k` neighbours of each pixel. `unit` is `"radian"` or `"edge"`. With
     `"edge"`, the matrix is scaled so that a typical pixel keeps the amplitude of white noise, and
     no pixel's gain differs from that by more than a factor of two. `"smooth"` has that scale too,
-    but is the derivative of a Gaussian, and ignores `k` unless the pixels are `Points`.
+    but is the derivative of a Gaussian, and ignores `k`. On uneven pixels it is `"edge"`.
     """
-    if unit == "smooth" and not isinstance(sampling, Points):
-        return _derivative_of_gaussian(sampling, order)
+    if unit == "smooth" and sampling.has_even_pixels:
+        sigma = _SIGMA_PIXELS * sampling.pixel_side
+        return gaussian_sums(sampling, sampling, sigma, order)
     if order == 2 and unit == "radian":
         k = max(k, _MIN_SECOND_ORDER_NEIGHBOURS)
     if isinstance(sampling, Points):
@@ -99,25 +101,6 @@ def derivative(sampling: Sampling, k: int, order: int, unit: str) -> sparse.csr_
         typical = _typical_gain(nside, k, order) * (sampling.nside / nside) ** order
     divisors = np.clip(typical, gains / 2, gains * 2)
     return sparse.diags(1 / np.where(gains > 0, divisors, 1), format="csr") @ matrix
-
-
-def _derivative_of_gaussian(sampling: Sampling, order: int) -> sparse.csr_matrix:
-    """Return a derivative that fades towards the pixel scale, where the grid would show."""
-    area = np.median(sampling.areas)
-    sigma, tree = _SIGMA_PIXELS * math.sqrt(area), KDTree(sampling.xyz)
-    reach = 2 * math.sin(min(math.pi, _CUTOFF_SIGMAS * sigma) / 2)
-    pairs = tree.sparse_distance_matrix(tree, reach, output_type="ndarray")
-    rows, columns = pairs["i"], pairs["j"]
-    pixel_frames, offsets = frames(sampling.lat, sampling.lon), np.zeros(len(pairs), complex)
-    for position, frame in zip(sampling.xyz.T, pixel_frames.T, strict=True):
-        offsets += position[columns] * frame[rows]
-    angles = 2 * np.arcsin(np.minimum(pairs["v"] / 2, 1))
-    weights = (offsets / sigma) ** order * np.exp(-((angles / sigma) ** 2) / 2)
-    # This is the amplitude that white noise would get on a plane.
-    gain = math.sqrt(math.pi * math.factorial(order) * area) * sigma
-    weights *= sampling.areas[columns] / gain
-    differences = sparse.csr_matrix((weights, (rows, columns)), (sampling.size, sampling.size))
-    return differences - sparse.diags(differences @ np.ones(sampling.size), format="csr")
 
 
 def _noise_gains(matrix: sparse.csr_matrix) -> np.ndarray:

@@ -80,7 +80,7 @@ class _GraphFeatures(Features):
         encoder = networks.classifier(self.sampling, x.shape[2], 1, **self._architecture())
         levels = [layer.output for layer in encoder.layers if isinstance(layer, layers.GraphBlock)]
         features = keras.tree.flatten(keras.Model(encoder.input, levels, name="blocks")(x))
-        return _mean_where_observed(self.inputs, self.sampling, features)
+        return _mean_where_observed(self.inputs, self.sampling, features, self.options.equivariant)
 
     def per_pixel(self, outputs: int, spins: tuple[int, ...] = (), residual: bool = False) -> Any:
         x, architecture = self.standardised, self._architecture()
@@ -254,13 +254,18 @@ def _with_trends(x: Any, spec: DataSpec) -> Any:
     return keras.layers.Concatenate()(parts)
 
 
-def _mean_where_observed(inputs: Any, sampling: Sampling, levels: list[Any]) -> Any:
+def _mean_where_observed(
+    inputs: Any, sampling: Sampling, levels: list[Any], fitted: bool = False
+) -> Any:
     """Average each level's maps over the observed pixels, whatever the size of the mask."""
     gaps = layers.Standardize(sampling, mark_gaps=True)(inputs)[:, :, inputs.shape[2] :]
     observed, means = 1 - ops.mean(gaps, axis=2, keepdims=True), []
     for level in levels:
         while sampling.size > level.shape[1]:
             observed, sampling = layers.AveragePool(sampling)(observed), sampling.coarsen()
-        total, area = (layers.GlobalAveragePool(sampling)(x) for x in (level * observed, observed))
+        is_fitted = fitted and sampling.covers_sphere and sampling.has_even_pixels
+        total, area = (
+            layers.GlobalAveragePool(sampling, is_fitted)(x) for x in (level * observed, observed)
+        )
         means.append(total / (area + 1e-7))
     return keras.layers.Concatenate(name="embedding")(means)

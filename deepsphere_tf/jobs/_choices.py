@@ -45,10 +45,11 @@ def network_choices(data: JobData) -> dict[str, Any]:
         levels, positions = len(_WIDTHS), "none" if kind == "mesh" else "both"
     if data.options.backbone:
         return {"positions": positions}
+    knows_north = kind in ("grid", "points", "panorama") and not data.options.equivariant
     return {
         "filters": _WIDTHS[: min(levels, _max_levels(spec))],
-        "directions": "compass" if kind in ("grid", "points", "panorama") else "relative",
-        "positions": positions,
+        "directions": "compass" if knows_north else "relative",
+        "positions": "none" if data.options.equivariant else positions,
     }
 
 

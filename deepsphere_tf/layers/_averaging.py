@@ -126,6 +126,9 @@ class Smoothing(Averaging):
         fwhm: The beam's full width at half maximum, in degrees: one number, or one per channel.
         pool: Whether to evaluate the output on `sampling.coarsen()`.
         spins: The spin (0, 1 or 2) of each channel, or one spin for all.
+        fitted: Whether to fit the weights of a narrow beam to the grid, in place of `area * beam`.
+            The result then depends several times less on how the map is turned. This needs pixels
+            of about one size, and some weights are slightly negative.
 
     Examples:
         A gap stays a gap, and does not change the pixels around it.
@@ -143,16 +146,20 @@ class Smoothing(Averaging):
         fwhm: float | Sequence[float],
         pool: bool = False,
         spins: int | Sequence[int] = 0,
+        fitted: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(sampling, sampling.coarsen() if pool else sampling, spins, **kwargs)
         widths = np.asarray(fwhm, np.float64)
         if widths.ndim > 1 or not (widths.size and ((widths >= 0) & (widths <= 180)).all()):
             raise ValueError(f"Expected `fwhm` from 0 to 180 degrees. Received {fwhm}.")
-        self.fwhm, self.pool = widths.tolist(), pool
+        if fitted and not sampling.has_even_pixels:
+            raise ValueError(f"fitted=True needs pixels of about one size, unlike {sampling}.")
+        self.fwhm, self.pool, self.fitted = widths.tolist(), pool, fitted
 
     def get_config(self) -> dict[str, Any]:
-        return {**super().get_config(), "fwhm": np.array(self.fwhm).tolist(), "pool": self.pool}
+        own = {"fwhm": np.array(self.fwhm).tolist(), "pool": self.pool}
+        return {**super().get_config(), **own, **({"fitted": True} if self.fitted else {})}
 
     def _recipes(self, channels: int) -> list[tuple]:
         if np.ndim(self.fwhm) and len(self.fwhm) != channels:
@@ -160,7 +167,8 @@ class Smoothing(Averaging):
                 f"`fwhm` must be one number, or one for each of {channels} channels. "
                 f"Received {self.fwhm}."
             )
-        return [(graphs.beam, width) for width in np.broadcast_to(self.fwhm, channels).tolist()]
+        beam = graphs.fitted_beam if self.fitted else graphs.beam
+        return [(beam, width) for width in np.broadcast_to(self.fwhm, channels).tolist()]
 
 
 @register

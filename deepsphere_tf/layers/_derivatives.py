@@ -44,6 +44,7 @@ class Gradient(_Derivative):
         unit: `"radian"` for true derivatives, of which second ones use at least 40 neighbours.
             `"edge"` scales them to order one, however dense or uneven the pixels are. `"smooth"`
             does too, and first smooths over about a pixel, so that the grid shows far less.
+            That needs pixels of about one size; on others it is the same as `"edge"`.
 
     Examples:
         At the equator, sin(latitude) is constant eastwards, and rises by 1 per radian northwards.

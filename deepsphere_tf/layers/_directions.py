@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf import _native, _sparse
+from deepsphere_tf import _native, _sparse, graphs
 from deepsphere_tf._support import one_of, whole_number
 from deepsphere_tf.graphs import Graph
 from deepsphere_tf.layers import _gaps
@@ -16,6 +17,7 @@ from deepsphere_tf.layers._filter import as_rows
 from deepsphere_tf.layers._on_graph import GraphLayer
 
 _SOFTENING = 1e-2  # Added to squared lengths, to damp the directions of very weak gradients.
+_SMOOTHING_FWHM_PIXELS = 1.7
 
 
 @register
@@ -38,7 +40,8 @@ class Directions(GraphLayer):
         probes: The number of probes.
         kind: `"relative"`, which is equivariant, or `"compass"`, which is not.
         kernel_initializer: The initializer of the probes' `mixing` and of the `kernel`.
-        unit: The kind of derivative, `"edge"` or `"smooth"`: see `Gradient`.
+        unit: The kind of derivative, `"edge"` or `"smooth"`: see `Gradient`. With `"smooth"`,
+            relative features are smoothed too, since a product has finer detail than its factors.
 
     Examples:
         A constant map has no derivatives, and passes unchanged.
@@ -66,6 +69,7 @@ class Directions(GraphLayer):
     def build(self, input_shape: Shape) -> None:
         super().build(input_shape)
         self._channels = input_shape[2]
+        self._smoothing = self._make_smoothing()
         scalars_per_probe = 2 if self.kind == "relative" else 1
         self.mixing = self.add_weight(
             name="mixing",
@@ -88,6 +92,8 @@ class Directions(GraphLayer):
             for mixing in tf.split(self.mixing, self.mixing.shape[1] // self.probes, axis=1)
         ]
         parts = derivatives if self.kind == "compass" else _relative_features(*derivatives)
+        if self._smoothing:
+            parts = [self._smoothing(half) for part in parts for half in tf.split(part, 2)]
         # Between them, the parts stack four features: (real, imaginary) x (spin 1, spin 2).
         stacks = [tf.reshape(part, (4 // len(parts), -1, self.probes)) for part in parts]
         features = tf.concat([feature for stack in stacks for feature in tf.unstack(stack)], axis=1)
@@ -112,8 +118,18 @@ class Directions(GraphLayer):
         features = self.operator().on_maps(_mix_natively(maps, self.mixing), output_parts=4)
         if self.kind == "relative":
             features = _native.relative_features(_relative_features_of_maps, features, _SOFTENING)
+        if self._smoothing:
+            features = self._smoothing.on_maps(features, parts=1)
         by_probe = tf.transpose(tf.reshape(self.kernel, (4, self.probes, -1)), (1, 0, 2))
         return maps + _mix_natively(features, tf.reshape(by_probe, self.kernel.shape))
+
+    def _make_smoothing(self) -> _sparse.Chain | None:
+        sampling = self.sampling
+        if not (self.kind == "relative" and self.unit == "smooth" and sampling.has_even_pixels):
+            return None
+        fwhm = _SMOOTHING_FWHM_PIXELS * float(np.degrees(sampling.pixel_side))
+        recipe = graphs.fitted_beam, fwhm
+        return _sparse.averaging(sampling, sampling, recipe, 0, self._precise_dtype)
 
     def _make_operator(self) -> _sparse.Operator:
         return _sparse.raising(self.graph, (1, 2), self.unit, self._precise_dtype)

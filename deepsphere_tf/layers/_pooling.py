@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf import _native, _sparse
+from deepsphere_tf import _native, _sparse, graphs
 from deepsphere_tf.layers import _gaps, _pairs
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register, swap_batch_and_pixels
 from deepsphere_tf.layers._hierarchy import Hierarchy, largest_child, longest_child
@@ -179,6 +179,8 @@ class GlobalAveragePool(SphericalLayer):
 
     Args:
         sampling: The input's sampling.
+        fitted: Whether to replace the areas by quadrature weights, with which the mean depends far
+            less on how the map is turned. This needs a whole sphere with pixels of about one size.
 
     Examples:
         The caps beyond 60 degrees have a third of this grid's pixels, but 13% of its area.
@@ -189,9 +191,14 @@ class GlobalAveragePool(SphericalLayer):
         0.13
     """
 
-    def __init__(self, sampling: Sampling, **kwargs: Any) -> None:
+    def __init__(self, sampling: Sampling, fitted: bool = False, **kwargs: Any) -> None:
         super().__init__(sampling, **kwargs)
-        areas = sampling.areas
+        if fitted and not (sampling.covers_sphere and sampling.has_even_pixels):
+            raise ValueError(
+                f"fitted=True needs a whole sphere of even pixels. Received {sampling}."
+            )
+        self.fitted = fitted
+        areas = graphs.quadrature(sampling) if fitted else sampling.areas
         self._area_weights = None
         if np.ptp(areas) > 0:
             with tf.init_scope():
@@ -204,9 +211,14 @@ class GlobalAveragePool(SphericalLayer):
         if self._area_weights is None:
             mean = tf.reduce_mean(maps, axis=1)
         else:
-            mean = tf.reduce_sum(maps * tf.cast(self._area_weights, maps.dtype), axis=1)
+            mean = tf.reduce_sum(
+                maps * tf.cast(_sparse.embedded(self._area_weights), maps.dtype), axis=1
+            )
         return tf.cast(mean, inputs.dtype if inputs.dtype.is_floating else self.compute_dtype)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         self._check_shape(input_shape)
         return input_shape[0], input_shape[2]
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), **({"fitted": True} if self.fitted else {})}

@@ -94,9 +94,7 @@ def classifier(
             f"`filters` is empty, but spins={spins} needs at least one block. "
             "Pass some filters, such as filters=(16, 32)."
         )
-    pooling = "smooth" if equivariant else "max"
-    if isinstance(pool, str):
-        pooling = one_of("`pool`", pool, _blocks.POOLS)
+    pooling = _pooling(pool if isinstance(pool, str) else None, equivariant)
     steps = []  # Each block's width, and whether it is the last of its level.
     for widths in map(_level_widths, filters):
         steps += [(width, position == len(widths)) for position, width in enumerate(widths, 1)]
@@ -112,12 +110,12 @@ def classifier(
         # anyway, or it would have none.
         if not is_last or number == 1:
             maps = block.add_directions(maps, graph)
-    x = maps[0]
+    x, fitted = maps[0], equivariant and graph.sampling.covers_sphere
     if head == "dense":
-        x = layers.GlobalAveragePool(graph.sampling, name="embedding")(x)
+        x = layers.GlobalAveragePool(graph.sampling, fitted, name="embedding")(x)
         x = keras.layers.Dense(whole_number("outputs", outputs, 1))(x)
     else:
-        x = layers.GlobalAveragePool(graph.sampling)(
+        x = layers.GlobalAveragePool(graph.sampling, fitted)(
             layers.GraphConv(graph, outputs, order, basis)(x)
         )
     return keras.Model(inputs, _output_layer(x, activation), name=name)
@@ -189,9 +187,7 @@ def unet(
         ((1, 48, 2), True)
     """
     directions, unit = _directions_and_unit(directions, pool, equivariant)
-    if pool is None:
-        pool = "smooth" if equivariant else "max"
-    one_of("`pool`", pool, _blocks.POOLS)
+    pool = _pooling(pool, equivariant)
     if not len(filters):
         raise ValueError("`filters` is empty. Give at least one level, such as filters=(16, 32).")
     levels = _graph_pyramid(sampling, graph_options, equivariant)
@@ -212,11 +208,8 @@ def unet(
         order, basis, directions, field_spins, residual, norm, block_activation, recompute, unit
     )
 
-    def smoothed(maps: _blocks.Maps, graph: Graph, is_unpooled: bool = False) -> _blocks.Maps:
-        return _blocks.smooth_maps(maps, graph.sampling, wide=is_unpooled) if equivariant else maps
-
     def convolved(maps: _blocks.Maps, graph: Graph, width: int) -> _blocks.Maps:
-        return block.add_directions(smoothed(block(maps, graph, width), graph), graph)
+        return block.add_directions(block(maps, graph, width), graph)
 
     for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
         if level:
@@ -228,8 +221,8 @@ def unet(
     for (graph, coarse), skip in reversed([*zip(itertools.pairwise(graphs), skips, strict=True)]):
         width = skip[0].shape[2]
         if coarse is not graph:
-            maps = smoothed(_blocks.unpool_maps(maps, graph.sampling, pool), graph, True)
-        maps = smoothed(block(maps, graph, width), graph)
+            maps = _blocks.unpool_maps(maps, graph.sampling, pool)
+        maps = block(maps, graph, width)
         maps = convolved(_blocks.concatenate_maps(maps, skip), graph, width)
     # The input's spin fields skip to the output layer, past every nonlinearity.
     input_fields = {spin: x for spin, x in input_maps.items() if spin and spin in output_spins}
@@ -245,6 +238,12 @@ def _directions_and_unit(directions: str | None, pool: Any, equivariant: bool) -
     if equivariant:
         _equivariant.check_options(pool, directions)
     return directions, "smooth" if equivariant else "edge"
+
+
+def _pooling(pool: str | None, equivariant: bool) -> str:
+    if equivariant:
+        return _blocks.FITTED
+    return one_of("`pool`", "max" if pool is None else pool, _blocks.POOLS)
 
 
 def _resampled(x: Any, source: Sampling, target: Sampling, spins: tuple[int, ...]) -> Any:

@@ -17,12 +17,15 @@ Maps = dict[int, Any]
 """Symbolic `(batch, pixels, channels)` tensors by spin. Spin 0 holds the scalars."""
 
 POOLS = ("max", "mean", "smooth", "learned")
+FITTED = "fitted"
+"""The pooling of an equivariant network: Gaussian means whose weights are fitted to the grid."""
 
 _PAIRS_PER_FILTER = 1 / 4  # The channel pairs that a block keeps for each spin.
 _PROBES_PER_FILTER = 1 / 8  # The probes of a `Directions` layer.
 _RESIDUAL_INITIAL_GAMMA = 0.1  # Small, so that a deep network starts as a shallow one.
 _SMOOTHING_FWHM_PIXELS = 1.7  # The beam between the blocks of a level.
 _POOLING_FWHM_PIXELS = 3.2  # The beam that pools at the end of a level.
+_FITTED_FWHM_PIXELS = 2.7  # The beam between the levels of an equivariant network.
 
 
 def split_by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
@@ -38,8 +41,8 @@ def split_by_spin(x: Any, sampling: Sampling, spins: tuple[int, ...]) -> Maps:
 
 def pool_maps(maps: Maps, sampling: Sampling, kind: str) -> Maps:
     """Pool to `sampling.coarsen()`. Spin fields are always averaged, which is smoother."""
-    if kind == "smooth":
-        return smooth_maps(maps, sampling, pool=True)
+    if kind in ("smooth", FITTED):
+        return smooth_maps(maps, sampling, pool=True, fitted=kind == FITTED)
 
     def layer(spin: int, width: int) -> keras.Layer:
         if spin or kind == "mean":
@@ -57,17 +60,22 @@ def unpool_maps(maps: Maps, sampling: Sampling, kind: str) -> Maps:
             return layers.Unpool(sampling, spin)
         return layers.LearnedUnpool(sampling, width)
 
-    return {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
+    maps = {spin: layer(spin, x.shape[2])(x) for spin, x in maps.items()}
+    return smooth_maps(maps, sampling, fitted=True) if kind == FITTED else maps
 
 
-def smooth_maps(maps: Maps, sampling: Sampling, pool: bool = False, wide: bool = False) -> Maps:
+def smooth_maps(maps: Maps, sampling: Sampling, pool: bool = False, fitted: bool = False) -> Maps:
     """Smooth away the pixel-scale detail of a nonlinearity, which depends on the grid.
 
-    To `pool`, or with `wide`, the detail of the next coarser pixels goes too.
+    To `pool`, or if `fitted`, the detail of the next coarser pixels goes too.
     """
-    fwhm_pixels = _POOLING_FWHM_PIXELS if pool or wide else _SMOOTHING_FWHM_PIXELS
-    fwhm = fwhm_pixels * np.degrees(np.sqrt(np.median(sampling.areas)))
-    return {spin: layers.Smoothing(sampling, fwhm, pool, spin)(x) for spin, x in maps.items()}
+    fwhm_pixels = _POOLING_FWHM_PIXELS if pool else _SMOOTHING_FWHM_PIXELS
+    fwhm_pixels = _FITTED_FWHM_PIXELS if fitted else fwhm_pixels
+    fwhm = fwhm_pixels * np.degrees(sampling.pixel_side)
+    fitted = fitted and sampling.has_even_pixels
+    return {
+        spin: layers.Smoothing(sampling, fwhm, pool, spin, fitted)(x) for spin, x in maps.items()
+    }
 
 
 def concatenate_maps(*groups: Maps) -> Maps:

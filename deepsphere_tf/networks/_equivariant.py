@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from deepsphere_tf.graphs import Graph
-from deepsphere_tf.samplings import Healpix, LatLon, Points, Sampling
+from deepsphere_tf.samplings import Healpix, Points, Sampling
 
 _MIN_NEIGHBOURS = 20
 _MAX_PIXEL_AREA = 4 * math.pi / 150  # On fewer pixels, even the mean of a ReLU shows the grid.
@@ -27,7 +27,7 @@ def check_options(pool: Any, directions: str) -> None:
 
 
 def finest_graph(given: Sampling | Graph, options: dict[str, Any]) -> Graph:
-    """Return the graph to compute on. For any global grid, that is a graph of HEALPix.
+    """Return the graph to compute on. For a global or an uneven grid, that is a graph of HEALPix.
 
     On pixels of unequal areas, no symmetric Laplacian is the same everywhere.
     """
@@ -35,14 +35,20 @@ def finest_graph(given: Sampling | Graph, options: dict[str, Any]) -> Graph:
     is_scattered = isinstance(sampling, Points)
     wanted = {"weights": "gaussian" if is_scattered else "fitted", "normalized": is_scattered}
     if isinstance(given, Graph):
-        options = {name: getattr(given, name) for name in ("k", "band", *wanted)}
+        options = {name: getattr(given, name) for name in ("k", *wanted)}
         options |= {} if given.has_default_width else {"kernel_width": given.kernel_width}
     for name, value in options.items():
         is_worse = value < _MIN_NEIGHBOURS if name == "k" else value != wanted.get(name, value)
         if is_worse or (name == "kernel_width" and value is not None):
             raise _contradiction(name, value, "makes the filters less round")
-    if not isinstance(sampling, Healpix | Points) and _covers_a_pole(sampling):
+    is_regional = sampling.has_even_pixels and not sampling.covers_sphere
+    if not (isinstance(sampling, Healpix | Points) or is_regional):
         sampling = _healpix_for(sampling)
+    elif isinstance(given, Graph):
+        return given
+    if not is_scattered and options.get("band") is None:
+        # The activations make detail beyond the usual band, which the filters then meet.
+        options = options | {"band": (1, max(1, round(3 * sampling.effective_nside)))}
     return Graph(sampling, **{"k": _MIN_NEIGHBOURS, **options, **wanted})
 
 
@@ -51,16 +57,11 @@ def can_pool(sampling: Sampling) -> bool:
     return bool(4 * np.median(sampling.areas) <= _MAX_PIXEL_AREA)
 
 
-def _covers_a_pole(grid: Sampling) -> bool:
-    if not isinstance(grid, LatLon):
-        return bool(grid.areas.sum() > 0.999 * 4 * math.pi)
-    return bool(abs(grid.lat_bounds).max() > 89 and np.ptp(grid.lon_bounds) > 359)
-
-
 def _healpix_for(grid: Sampling) -> Healpix:
-    """Return the HEALPix pixels within a grid, about as large as its largest."""
+    """Return HEALPix pixels about as large as a grid's largest, on it and around its rim."""
     whole = Healpix(2 ** max(1, round(math.log2(math.pi / 3 / grid.areas.max()) / 2)))
-    inside = np.flatnonzero(grid.nearest(whole.xyz) >= 0)
+    around, _ = whole.interpolation(grid.xyz)
+    inside = np.union1d(np.flatnonzero(grid.nearest(whole.xyz) >= 0), around)
     return whole if len(inside) == whole.size else Healpix(whole.nside, pixels=inside)
 
 

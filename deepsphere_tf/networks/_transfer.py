@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from deepsphere_tf.layers import (
+    GlobalAveragePool,
     PixelEmbedding,
     Resample,
     SphericalLayer,
@@ -114,6 +115,8 @@ class _Transfer:
             # A graph layer keeps its sampling inside the graph's config.
             parent_config = config.get("graph", config)
             parent_config["sampling"] = self._new_sampling(layer.sampling).get_config()
+            if isinstance(layer, GlobalAveragePool) and layer.fitted:
+                config["fitted"] = self._new_sampling(layer.sampling).covers_sphere
             if isinstance(layer, Resample):
                 config["target"] = self._new_sampling(layer.target).get_config()
             elif isinstance(layer, Standardize):

@@ -68,6 +68,21 @@ class Sampling(abc.ABC):
         return read_only(self._areas())
 
     @property
+    def pixel_side(self) -> float:
+        """The side of a square as large as the median pixel, in radians."""
+        return float(np.sqrt(np.median(self.areas)))
+
+    @property
+    def covers_sphere(self) -> bool:
+        """Whether the pixels fill the whole sphere."""
+        return bool(self.areas.sum() > 0.999 * 4 * np.pi)
+
+    @property
+    def has_even_pixels(self) -> bool:
+        """Whether the pixels form a grid in which none is three times as large as another."""
+        return bool(self.areas.max() < 3 * self.areas.min())
+
+    @property
     def parents(self) -> np.ndarray:
         """The index of the pixel of `coarsen()` that each pixel is pooled into, `(size,)`."""
         return read_only(self._hierarchy[1])

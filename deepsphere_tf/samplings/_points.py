@@ -58,6 +58,14 @@ class Points(Sampling):
     def __repr__(self) -> str:
         return f"Points(<{self.size} points>)"
 
+    @property
+    def covers_sphere(self) -> bool:
+        return False
+
+    @property
+    def has_even_pixels(self) -> bool:
+        return False
+
     def _positions(self) -> np.ndarray:
         return to_xyz(self.lat, self.lon)
 

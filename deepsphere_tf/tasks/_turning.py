@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from deepsphere_tf.equivariance import rotate_maps
 from deepsphere_tf.layers import input_sampling
-from deepsphere_tf.samplings import Points, Sampling
+from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks._builder import Builder
 from deepsphere_tf.tasks._comparison import MODEL
 from deepsphere_tf.tasks._pipeline import Pair
@@ -86,7 +86,7 @@ class Turning:
 def rotated_report(task: Task, model: keras.Model, data: Builder, split: str) -> Report:
     """Score a model on the maps as they are, turned by a pixel or so, and turned at random."""
     sampling = input_sampling(model)
-    if isinstance(sampling, Points) or sampling.areas.sum() < 0.999 * 4 * math.pi:
+    if not sampling.covers_sphere:
         raise ValueError(
             f"--rotated needs a model of the whole sphere, but this one takes maps on {sampling}."
         )

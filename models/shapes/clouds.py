@@ -36,6 +36,9 @@ class Clouds(Shapes):
         k: int = 8
         directions: Literal["none", "relative"] = "relative"
         pool: Literal["max", "mean", "smooth"] = "mean"
+        equivariant: bool = False
+        """Whether the network chooses its graphs and its pooling, in place of `k` and `pool`."""
+        residual: bool = False
         stretch: float = 0.15
         """Each axis of a training cloud is scaled by up to this share."""
         triplet_weight: float = 1.0
@@ -54,14 +57,17 @@ class Clouds(Shapes):
         options = self.options
         if options.with_validation:
             say("The validation shapes train too. To tune a recipe, pass --preset held_out.")
+        sphere = ds.Healpix(options.nside)
         return ds.networks.classifier(
-            ds.Graph(ds.Healpix(options.nside), options.k, "fitted"),
+            sphere if options.equivariant else ds.Graph(sphere, options.k, "fitted"),
             len(meshes.shell_channels(options.shells)),
             classes,
             options.filters,
             options.order,
-            pool=options.pool,
+            pool=options.equivariant or options.pool,
             directions=options.directions,
+            residual=options.residual,
+            equivariant=options.equivariant,
         )
 
     def pair(self, example: dict[str, tf.Tensor], seed: tf.Tensor, training: bool) -> tuple:

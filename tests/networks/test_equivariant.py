@@ -1,8 +1,10 @@
 """`equivariant=True`. The maps are formulas of the position, and turn without interpolation."""
 
+import healpy
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from scipy.spatial.transform import Rotation
 
 import deepsphere_tf as ds
@@ -71,6 +73,40 @@ def test_a_smooth_derivative_is_that_of_the_smoothed_map():
         assert np.sqrt(2 * np.mean(noise**2)) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("spin", [0, 2])
+def test_fitted_smoothing_is_healpys_also_at_the_poles(spin):
+    sky, fwhm = ds.Healpix(8, nest=False), 18
+    np.random.seed(0)
+    modes = [healpy.synalm(np.ones(13)) for _ in range(3)]
+    kept = slice(1, 3) if spin else slice(1)
+    maps, exact = (
+        healpy.alm2map(modes, 8, fwhm=np.radians(width)).T[None, :, kept] for width in (0, fwhm)
+    )
+    plain, fitted = (
+        abs(ds.layers.Smoothing(sky, fwhm, spins=spin, fitted=choice)(maps) - exact).numpy().max()
+        for choice in (False, True)
+    )
+    assert fitted < plain / 2 and fitted < 0.02 * exact.std()
+
+
+def test_the_fitted_mean_of_a_spot_does_not_depend_on_its_place():
+    sky, places = ds.Healpix(4), np.r_[[[0, 0, 1]], Rotation.random(20, rng=0).apply([0, 0, 1])]
+    spots, exact = np.exp(12 * (places @ sky.xyz.T - 1))[..., None], (1 - np.exp(-24)) / 24
+    plain, fitted = (
+        abs(ds.layers.GlobalAveragePool(sky, choice)(spots).numpy() / exact - 1).max()
+        for choice in (False, True)
+    )
+    assert fitted < 0.002 and plain > 0.03
+    with pytest.raises(ValueError, match="whole sphere"):
+        ds.layers.GlobalAveragePool(HALF, fitted=True)
+
+
+def test_the_kernel_and_the_stock_ops_agree():
+    model = ds.networks.regressor(HALF, 1, 2, (8, (8, 8)), order=1, equivariant=True)
+    maps = fields(HALF, TURN, False)
+    np.testing.assert_allclose(tf.function(model, jit_compile=True)(maps), model(maps), atol=1e-5)
+
+
 def test_any_depth_stops_pooling_and_is_stored(tmp_path):
     model = ds.networks.unet(ds.Healpix(8), 1, 1, (2, 2, 2, 2, 2), order=1, equivariant=True)
     assert {layer.output.shape[1] for layer in model.layers} == {768, 192}
@@ -81,9 +117,15 @@ def test_any_depth_stops_pooling_and_is_stored(tmp_path):
 
 def test_scattered_points_and_a_region_work():
     points = ds.Points(*ds.samplings.to_lat_lon(RNG.normal(size=(700, 3))))
-    for sampling in points, ds.LatLon(np.arange(30, 47), np.arange(21)):
+    for sampling in points, *(ds.LatLon(np.arange(17) + n, np.arange(21)) for n in (30, 70)):
         model = ds.networks.unet(sampling, 1, 1, (2, 2), order=1, equivariant=True)
-        assert np.isfinite(model(fields(sampling, TURN, False))).all()
+        assert model(fields(sampling, TURN, False)).numpy().std(axis=0).min() > 0
+
+
+def test_a_model_moves_under_a_mask():
+    model = ds.networks.classifier(ds.Healpix(16), 1, 2, [2], order=0, equivariant=True)
+    half, whole = ds.networks.transfer(model, HALF), np.ones((1, 3072, 1))
+    np.testing.assert_allclose(half(whole[:, HALF.pixels]), model(whole), atol=1e-5)
 
 
 @pytest.mark.parametrize(
