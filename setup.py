@@ -41,11 +41,17 @@ SHAPES = ["trimesh>=4.5", "embreex>=2.17.7.post7; platform_machine != 'aarch64'"
 CLIMATE = ["xarray>=2025.7.1", "h5netcdf>=1.4", "h5py>=3.11", "pint>=0.24.4"]
 CLIMATE += ["cftime>=1.6.4", "zarr>=3.1"]
 COSMO = ["pyccl>=3.3.6", "glass>=2026.4"]
+ONNX = ["tf2onnx>=1.17", "onnxruntime>=1.22"]
+LITERT = ["ai-edge-litert>=2.4.1"]
 GRIB = [*CLIMATE, "cfgrib>=0.9.15", "eccodes>=2.43"]
 CLOUDS = ["laspy[lazrs]>=2.5.4", "pypcd4>=1.2"]
 SURFACES = [*CLIMATE, "nibabel>=5.3"]
 BEAM = ["apache-beam"]
-EVERYTHING = list(dict.fromkeys([*SHAPES, *CLIMATE, *COSMO, *GRIB, *CLOUDS, *SURFACES, *BEAM]))
+# `all` must install everywhere: Linux on ARM has no wheel of pyccl, and Python 3.14 none of
+# healpix, which glass needs. Asking for `cosmo` by name still tries to build them.
+HAS_COSMO_WHEELS = "platform_machine != 'aarch64' and python_version < '3.14'"
+EVERYTHING = [*SHAPES, *GRIB, *CLOUDS, *SURFACES, *ONNX, *LITERT, *BEAM]
+EVERYTHING = [*dict.fromkeys(EVERYTHING), *(f"{name}; {HAS_COSMO_WHEELS}" for name in COSMO)]
 DEVELOPMENT = [
     *[
         "pytest",
@@ -54,6 +60,7 @@ DEVELOPMENT = [
         "scikit-learn",
         "pyyaml",
         "netCDF4",
+        "nbformat",
         "setuptools>=70.1",
     ],
     *[
@@ -77,7 +84,7 @@ setup(
     python_requires=">=3.11",
     packages=[*find_packages(include=["deepsphere_tf", "deepsphere_tf.*"]), *TASK_FOLDERS],
     package_dir=TASK_FOLDERS,
-    package_data={"": ["py.typed", "*.md", "*.bib", "*.toml", "pretrained/**/*"]},
+    package_data={"": ["py.typed", "*.md", "*.bib", "*.toml", "*.npz", "pretrained/**/*"]},
     include_package_data=False,
     ext_modules=KERNEL_BUILDS,
     # The builds share the names of their object files, so they must not run in parallel.
@@ -110,6 +117,8 @@ setup(
         "beam": BEAM,
         "gpu": ["tensorflow[and-cuda]; sys_platform == 'linux'"],
         "grib": GRIB,
+        "onnx": ONNX,
+        "litert": LITERT,
         "clouds": CLOUDS,
         "surfaces": SURFACES,
         "all": EVERYTHING,

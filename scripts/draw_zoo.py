@@ -28,6 +28,7 @@ def temperatures(panel: SubFigure, data: Path, scratch: Path) -> None:
         title=f"ghcn_tmax: the forecast for {DAY}",
         label="maximum temperature (°C)",
         ax=panel.add_subplot(projection="mollweide"),
+        backdrop="earth",
         cmap="RdYlBu_r",
     )
 

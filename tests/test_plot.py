@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import SAMPLINGS, dense_polynomials, noise
 from matplotlib import image
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 import deepsphere_tf as ds
@@ -95,3 +96,45 @@ def test_a_layers_name_is_text():
     layer(noise(1, 48, 1))
     layer.name = "$a_$"
     assert "$a_$: channel 0 to filter 0" in drawn_texts(ds.plot.footprint(layer))
+
+
+def colour_at(figure, lon, lat):
+    """The colour that is drawn where a user's mark at that place would be."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    x, y = figure.axes[0].transData.transform(np.radians([[lon, lat]]))[0]
+    return np.asarray(canvas.buffer_rgba())[::-1][round(y), round(x), :3].tolist(), x
+
+
+@pytest.mark.parametrize("backdrop", ["plain", "sky"])
+@pytest.mark.parametrize("zoom", [None, False])
+@pytest.mark.parametrize(("lon", "lat"), [(22, 13), (-168, -42), (74, 77)])
+def test_values_lie_under_marks_and_a_sky_has_east_to_the_left(backdrop, zoom, lon, lat):
+    sky = ds.Healpix(32)
+    distance = np.degrees(np.arccos(sky.xyz @ ds.samplings.to_xyz(lat, lon)))
+    data = np.where(distance < 25, distance < 7, np.nan)
+    figure = ds.plot.values(sky, data, backdrop=backdrop, zoom=zoom, cmap="bwr")
+    assert (figure.axes[0].name == "mollweide") == (zoom is False)
+    (inner, x), (outer, _) = colour_at(figure, lon, lat), colour_at(figure, lon, lat - 16)
+    assert inner[0] > 200 > inner[2] and outer[2] > 200 > outer[0]
+    assert (colour_at(figure, lon + 3, lat)[1] < x) == (backdrop == "sky")
+
+
+def test_a_grid_has_coastlines_through_known_capes_and_longitudes():
+    grid = ds.LatLon(np.arange(-85, 90, 10), np.arange(0, 360, 10))
+    ax = ds.plot.values(grid, grid.lat).axes[0]
+    (coasts,) = (each for each in ax.collections if each.get_gid() == "coastlines")
+    points = np.degrees(np.concatenate(coasts.get_segments()))
+    for cape in (20.0, -34.8), (77.5, 8.1), (-109.9, 22.9):  # Agulhas, Comorin and San Lucas.
+        assert np.linalg.norm(points - cape, axis=1).min() < 0.5
+    assert np.linalg.norm(points - (-140, 0), axis=1).min() > 8
+    assert {"120°W", "60°E", "30°S"} <= {text.get_text() for text in ax.texts}
+    assert len(ds.plot.values(ds.Healpix(1), np.arange(12)).axes[0].collections) == 1
+
+
+def test_a_region_across_the_date_line_is_shown_whole_with_its_longitudes():
+    region = ds.LatLon(np.arange(-50, -9), np.arange(150, 201))
+    ax = ds.plot.values(region, region.lon).axes[0]
+    labels = [label.get_text() for label in ax.get_xticklabels()]
+    assert [text for text in labels if text[:3] in ("160", "180")] == ["160°E", "180°", "160°W"]
+    assert np.ptp(ax.collections[0].get_array().compressed()) == pytest.approx(50)

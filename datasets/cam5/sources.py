@@ -108,7 +108,7 @@ def _without_copies(files: list[Member], has_lists: bool, skipped: Skipped) -> l
     counts = collections.Counter(splits.key(file.path.name) for file in files)
     files = sorted(files, key=lambda file: _HELD_OUT_FIRST.index(file.split(SPLITS)))
     kept, seen = [], set[object]()
-    for file in track(files, "Looking for copies", len(files)):
+    for file in track(files, "Checking for duplicates", len(files)):
         # Lists go by name, so there a link under another name is a file of its own.
         identities: set[object] = set() if has_lists else {(file.file.resolve(), file.position)}
         if counts[key := splits.key(file.path.name)] > 1:

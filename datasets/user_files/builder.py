@@ -261,7 +261,7 @@ def _divide(items: list[Item], reader: Reader, source: Source) -> Division:
     if source.options.test == 1:
         return Division([dataclasses.replace(item, split="test") for item in items], "not at all")
     parts = reader.parts(items)
-    results = track(ordered_map(reader.summaries, parts), "Looking for copies", len(parts))
+    results = track(ordered_map(reader.summaries, parts), "Checking for duplicates", len(parts))
     by_step = {
         (item.paths, item.step): summary
         for part, summaries in zip(parts, results, strict=True)

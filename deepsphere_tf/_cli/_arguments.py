@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 from typing import NoReturn
 
-from deepsphere_tf import __version__, _recipes
-from deepsphere_tf._cli import _commands, _errors
+from deepsphere_tf import __version__, _recipes, _serving
+from deepsphere_tf._cli import _commands, _errors, _model_options
 from deepsphere_tf._support import printable
 
 
@@ -43,9 +43,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--traceback", action="store_true", help="show where an error arose")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, add_help: bool = True) -> argparse.ArgumentParser:
         sub = commands.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", add_help=add_help
         )
         sub.set_defaults(run=getattr(_commands, f"run_{name}"))
         return sub
@@ -60,6 +60,10 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--data-dir", type=Path, help="for prepared data (default: TFDS's folder)")
         sub.add_argument("--rebuild", action="store_true", help="prepare the data again")
         set_flag(sub, f"change a setting, as in {example}")
+
+    def jit_flag(sub: argparse.ArgumentParser, default: str) -> None:
+        meaning = f"compile with XLA (default: {default})"
+        sub.add_argument("--jit-compile", action=argparse.BooleanOptionalAction, help=meaning)
 
     model_help = "a name from `list`, or the folder of a run"
 
@@ -92,11 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--restart", action="store_true", help="set the run in --output aside, and train anew"
     )
-    sub.add_argument(
-        "--jit-compile",
-        action=argparse.BooleanOptionalAction,
-        help="compile with XLA (default: as Keras chooses, which is on one GPU)",
-    )
+    jit_flag(sub, "as Keras chooses, which is on one GPU")
 
     sub = command("evaluate", "score a model beside its baselines")
     sub.add_argument("model", help=model_help)
@@ -106,41 +106,32 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--rotated", action="store_true", help="compare the scores on upright and on turned maps"
     )
+    jit_flag(sub, "on a GPU, for 1,000 examples or more")
 
-    sub = command("predict", "apply a model to your files")
+    sub = command("predict", "apply a model to your files", add_help=False)
     sub.add_argument("model", help=model_help)
     sub.add_argument("inputs", type=Path, nargs="+", metavar="INPUT")
     sub.add_argument("--output", type=Path, help="the file for the predictions")
     sub.add_argument("--plot", type=Path, metavar="PICTURE", help="draw the result, as in map.png")
     sub.add_argument("--json", action="store_true", help="one JSON object a line")
     set_flag(sub, "give an option of another package's task")
-    flags: dict[str, list[str]] = {}
-    for task, task_flags in _recipes.predict_flags().items():
-        for flag, meaning in task_flags.items():
-            flags.setdefault(flag, []).append(f"{task} models: {meaning}")
-    for flag, meanings in flags.items():
-        sub.add_argument(
-            f"--{flag}",
-            dest=f"task_{flag.replace('-', '_')}",
-            metavar=flag.rpartition("-")[2].upper(),
-            help="; ".join(meanings),
-        )
-    for task, switches in _recipes.predict_flags("switches").items():
-        for flag, meaning in switches.items():
-            words = f"{task} models: {meaning}"
-            sub.add_argument(
-                f"--{flag}", dest=f"task_{flag}", action="store_const", const=True, help=words
-            )
+    jit_flag(sub, "on a GPU, for 1,000 files or more")
+    _model_options.add_to(sub)
 
-    sub = command("export", "lay models out for TF Serving, with its configuration")
+    sub = command("export", "lay models out for TF Serving, or write them for ONNX or LiteRT")
     sub.add_argument(
         "models",
         nargs="*",
         metavar="MODEL",
         help=f"{model_help}, or a .keras file (default: the zoo)",
     )
-    sub.add_argument("--output", type=Path, default=Path("serving"), help="default: %(default)s")
+    sub.add_argument("--output", type=Path, help="a folder (default: serving, onnx or litert)")
+    formats = ["saved_model", *_serving.FORMATS]
+    sub.add_argument("--format", choices=formats, default=formats[0], help="default: %(default)s")
     sub.add_argument("--name", help="to serve one model under (default: its folder's or file's)")
+    sub.add_argument("--remove", metavar="NAME", help="take a model out of the server's folder")
+
+    command("check", "test whether this machine computes rightly, and print a report")
 
     sub = command(
         "equivariance", "redraw the paper's figures of equivariance error and kernel width"

@@ -7,8 +7,8 @@ import textwrap
 from argparse import Namespace
 from pathlib import Path
 
-from deepsphere_tf import _recipes, _runs
-from deepsphere_tf._cli import _exporting
+from deepsphere_tf import _recipes, _runs, _serving
+from deepsphere_tf._cli import _exporting, _model_options
 from deepsphere_tf._cli._startup import start_tensorflow
 from deepsphere_tf._support import json_text, one_of, printable, say
 
@@ -46,7 +46,12 @@ def run_inspect(arguments: Namespace) -> None:
         from deepsphere_tf import plot
 
         plot.values(
-            found.sampling, found.example, title=found.title, label=found.unit, path=arguments.plot
+            found.sampling,
+            found.example,
+            title=found.title,
+            label=found.unit,
+            backdrop=found.backdrop,
+            path=arguments.plot,
         )
 
 
@@ -97,6 +102,7 @@ def run_evaluate(arguments: Namespace) -> None:
         split=arguments.split,
         rebuild=arguments.rebuild,
         rotated=arguments.rotated,
+        jit_compile=arguments.jit_compile,
     )
     if arguments.json:
         print(json_text(scores, ascii_only=True))
@@ -106,23 +112,48 @@ def run_evaluate(arguments: Namespace) -> None:
 
 def run_predict(arguments: Namespace) -> int:
     options = {
-        key.removeprefix("task_"): value
+        key.removeprefix(_model_options.PREFIX): value
         for key, value in vars(arguments).items()
-        if key.startswith("task_") and value is not None
+        if key.startswith(_model_options.PREFIX) and value is not None
     }
     options |= _recipes.parse_changes(arguments.set)
     start_tensorflow()
     from deepsphere_tf.tasks import print_predictions
 
     all_succeeded = print_predictions(
-        arguments.model, arguments.inputs, arguments.output, arguments.plot, options, arguments.json
+        arguments.model,
+        arguments.inputs,
+        arguments.output,
+        arguments.plot,
+        options,
+        arguments.jit_compile,
+        arguments.json,
     )
     return int(not all_succeeded)
 
 
 def run_export(arguments: Namespace) -> None:
-    _exporting.lay_out(arguments.models, arguments.output, arguments.name)
-    say(f"To serve them, run `docker compose up` in {arguments.output}.")
+    models, name, format = arguments.models, arguments.name, arguments.format
+    is_for_server = format not in _serving.FORMATS
+    folder = arguments.output or Path("serving" if is_for_server else format)
+    if name is not None and len(models) != 1:
+        raise ValueError(f"Expected one model with --name. Received {len(models)}.")
+    if arguments.remove is not None:
+        if models or not is_for_server:
+            raise ValueError("--remove goes with --output alone. Export in a command of its own.")
+        _exporting.remove(arguments.remove, folder)
+    elif is_for_server:
+        _exporting.lay_out(models, folder, name)
+        say(f"To start TF Serving, run `docker compose up` in {folder}.")
+    else:
+        _exporting.convert(models, folder, name, format)
+
+
+def run_check(_: Namespace) -> int:
+    start_tensorflow()
+    from deepsphere_tf._cli import _checking
+
+    return int(not _checking.check())
 
 
 def run_equivariance(arguments: Namespace) -> None:

@@ -1,9 +1,8 @@
 """Starting TensorFlow quietly."""
 
-import contextlib
 import os
-import tempfile
-from collections.abc import Iterator
+
+from deepsphere_tf._support import held_back_stderr
 
 
 def start_tensorflow() -> None:
@@ -12,7 +11,7 @@ def start_tensorflow() -> None:
     # Otherwise every large tensor is fresh memory, and its page faults cost a tenth of a step.
     os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
     os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**30))  # Its own limit is 64 GB.
-    with _held_back_stderr():
+    with held_back_stderr():
         import tensorflow as tf
 
         tf.config.list_physical_devices()
@@ -20,20 +19,3 @@ def start_tensorflow() -> None:
     from absl import logging
 
     logging.set_verbosity(logging.ERROR)
-
-
-@contextlib.contextmanager
-def _held_back_stderr() -> Iterator[None]:
-    """Show what native code writes to standard error only if the block fails."""
-    original = os.dup(2)
-    with tempfile.TemporaryFile() as held:
-        os.dup2(held.fileno(), 2)
-        try:
-            yield
-        except Exception:
-            held.seek(0)
-            os.write(original, held.read())
-            raise
-        finally:
-            os.dup2(original, 2)
-            os.close(original)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import re
 import shutil
@@ -27,6 +26,7 @@ from deepsphere_tf._support import (
     CHECKSUMS,
     LOCK,
     digest,
+    free_name,
     mismatches,
     replacing,
     say,
@@ -58,7 +58,7 @@ def save_model(model: keras.Model, folder: Path) -> None:
     with replacing(file) as temporary:
         model.save(temporary)
         if MODEL in damaged and file.exists():
-            kept = file.rename(_free_name(folder / "model.unchecked", ".keras"))
+            kept = file.rename(free_name(folder / "model.unchecked", ".keras"))
             say(f"{file} did not match its checksum, and is kept as {kept}.")
         withdraw_export(folder)
 
@@ -87,7 +87,7 @@ def finish(
         return
     _withdraw_saved_model(folder)
     _serving.export(served, folder / _STAGING, description, signatures).rename(folder / SAVED_MODEL)
-    (folder / _STAGING).rmdir()
+    _remove(folder / _STAGING)
     write_json(folder / METRICS, metrics)
     files = [*(folder / SAVED_MODEL).rglob("*")]
     files += [folder / name for name in (CONFIG, DATA, LOSS, MODEL, METRICS, PROFILE, EXAMPLES)]
@@ -97,7 +97,7 @@ def finish(
 
 def set_aside(folder: Path) -> None:
     """Move a run to a new folder beside its own, which stays and keeps its lock."""
-    kept = _free_name(folder.resolve().with_name(f"{folder.resolve().name}.replaced"))
+    kept = free_name(folder.resolve().with_name(f"{folder.resolve().name}.replaced"))
     kept.mkdir()
     # The configuration goes last: until then, a repeat of the command takes up the move.
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name == CONFIG):
@@ -130,8 +130,3 @@ def _is_stored(model: keras.Model, file: Path) -> bool:
         return config_and_weights(model) == config_and_weights(load_model(file))
     except ValueError:
         return False
-
-
-def _free_name(stem: Path, suffix: str = "") -> Path:
-    names = (stem.with_name(f"{stem.name}-{n}{suffix}") for n in itertools.count(1))
-    return next(name for name in names if not name.exists())

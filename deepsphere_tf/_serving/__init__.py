@@ -7,8 +7,10 @@ from deepsphere_tf._serving._catalogue import (
     Candidate,
     OtherModelError,
     add_model,
+    remove_model,
 )
 from deepsphere_tf._serving._configuration import write_configuration
+from deepsphere_tf._serving._formats import FORMATS, Format
 from deepsphere_tf._serving._inspection import require_self_contained
 from deepsphere_tf._serving._versions import METADATA
 
@@ -16,12 +18,15 @@ if TYPE_CHECKING:
     from deepsphere_tf._serving._export import export
 
 __all__ = [
+    "FORMATS",
     "MEANING",
     "METADATA",
     "Candidate",
+    "Format",
     "OtherModelError",
     "add_model",
     "export",
+    "remove_model",
     "require_self_contained",
     "write_configuration",
 ]

@@ -10,13 +10,34 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from deepsphere_tf._serving._configuration import CONFIGURATION_FILES
-from deepsphere_tf._serving._versions import METADATA, add_version, versions
-from deepsphere_tf._support import digest, json_text, locked, read_json, say, write_json
+from deepsphere_tf._serving._configuration import (
+    CONFIGURATION_FILES,
+    listed_models,
+    write_configuration,
+)
+from deepsphere_tf._serving._versions import (
+    METADATA,
+    MODEL_LIST,
+    add_version,
+    highest_number,
+    record_number,
+    versions,
+)
+from deepsphere_tf._support import (
+    digest,
+    free_name,
+    json_text,
+    locked,
+    one_of,
+    read_json,
+    say,
+    write_json,
+)
 
 # The ledger maps "NAME DIGEST" of each version to its origin, source digest and requested name.
 _LEDGER = ".exports.json"
 _ZOO = "the zoo"
+_REMOVED = ".removed"
 
 # The metadata that clients rely on. A new version of a model must not change any of it.
 _SIGNATURE = ("inputs", "outputs", "sampling")
@@ -77,13 +98,31 @@ def add_model(model: Candidate, folder: Path) -> Path:
         if newest is not None:
             _require_same_interface(saved, newest, model)
             _require_same_origin(origin, entries[newest].get("origin"), newest, model)
+        # Earlier releases kept no numbers, but their ledger has an entry for each version.
+        recorded = sum(key.startswith(f"{model_folder.name} ") for key in ledger)
+        above = 0 if highest_number(model_folder) else recorded
         ledger[f"{model_folder.name} {digest(saved)}"] = {
             "origin": origin,
             "source": source_digest,
             "name": model.name,
         }
         write_json(folder / _LEDGER, ledger)
-        return add_version(model_folder, lambda staging: shutil.copytree(saved, staging))
+        return add_version(model_folder, lambda path: shutil.copytree(saved, path), above)
+
+
+def remove_model(name: str, folder: Path) -> Path | None:
+    """Take a model out of a server's folder. Return where its versions are kept, if it has any."""
+    if not (folder / MODEL_LIST).is_file():
+        raise FileNotFoundError(f"{folder} has no {MODEL_LIST}. Name it with --output.")
+    with locked(folder, wait=True):
+        one_of(f"the model to remove from {folder}", name, listed_models(folder))
+        # The configuration goes first, since a listed model without a folder blocks the others.
+        write_configuration(folder, without=name)
+        if not os.path.lexists(folder / name):
+            return None
+        record_number(folder / name)
+        (folder / _REMOVED).mkdir(exist_ok=True)
+        return (folder / name).rename(free_name(folder / _REMOVED / name))
 
 
 def _served_name(model: Candidate, origin: str, folder: Path, ledger: dict[str, Any]) -> str:

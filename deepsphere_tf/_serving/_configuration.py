@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
-from deepsphere_tf._serving._versions import versions
+from deepsphere_tf._serving._versions import MODEL_LIST, versions
 from deepsphere_tf._support import digest, write_text
 
-CONFIGURATION_FILES = ("models.config", "batching.config", "compose.yaml")
+CONFIGURATION_FILES = (MODEL_LIST, "batching.config", "compose.yaml")
+
+_NAME = r"[A-Za-z0-9_-][A-Za-z0-9_.-]*"
 
 _BATCHING = """\
 # A request may hold this many maps. It is run in batches of max_execution_batch_size.
@@ -17,6 +19,10 @@ max_execution_batch_size { value: 16 }
 max_enqueued_batches { value: 2048 }
 batch_timeout_micros { value: 2000 }
 num_batch_threads { value: 2 }
+# Do not set pad_variable_length_inputs, although the server's error for a request of the wrong
+# shape advises it. It pads a short map with zeros, which then gets a wrong answer and no error.
+# A request with no maps waits until it times out, and may fail the next one. No setting prevents
+# that, so clients must not send one.
 """
 
 _COMPOSE = """\
@@ -38,26 +44,36 @@ services:
       - .:/models:ro
 """
 
-# The start of the SHA-256 of batching.config and compose.yaml as 0.1.0 wrote them. A file that
-# matches has not been edited, so it is safe to replace.
-_OUTDATED_DIGESTS = ("a4f27395f3c8c8c2", "6790349e372d4b6a")
+# The start of the SHA-256 of batching.config and compose.yaml as earlier releases wrote them. A
+# file that matches has not been edited, so it is safe to replace.
+_OUTDATED_DIGESTS = ("a4f27395f3c8c8c2", "6790349e372d4b6a", "5b645fdeeff4f379")
 
 
-def write_configuration(folder: Path) -> None:
-    """Write models.config for every model in the folder, with batching.config and compose.yaml.
+def listed_models(folder: Path) -> list[str]:
+    """Return the names of the models in a folder, and of those that its models.config lists."""
+    text = (folder / MODEL_LIST).read_text(errors="replace")
+    return sorted({*_model_names(folder), *re.findall(rf'\bname: *"({_NAME})"', text)})
+
+
+def _model_names(folder: Path) -> list[str]:
+    return [
+        base.name
+        for base in sorted(folder.iterdir())
+        if base.is_dir() and re.fullmatch(_NAME, base.name) and versions(base)
+    ]
+
+
+def write_configuration(folder: Path, without: str | None = None) -> None:
+    """Write models.config for the models in the folder, with batching.config and compose.yaml.
 
     The last two are left alone if the user has edited them.
     """
-    names = [
-        base.name
-        for base in sorted(folder.iterdir())
-        if base.is_dir() and re.fullmatch(r"[A-Za-z0-9_.-]+", base.name) and versions(base)
-    ]
+    names = [name for name in _model_names(folder) if name != without]
     entries = "".join(
         f'  config {{ name: "{name}" base_path: "/models/{name}" model_platform: "tensorflow" }}\n'
         for name in names
     )
-    write_text(folder / "models.config", f"model_config_list {{\n{entries}}}\n")
+    write_text(folder / MODEL_LIST, f"model_config_list {{\n{entries}}}\n")
     for name, text in ("batching.config", _BATCHING), ("compose.yaml", _COMPOSE):
         file = folder / name
         if not file.exists() or digest(file).startswith(_OUTDATED_DIGESTS):

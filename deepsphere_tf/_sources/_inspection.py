@@ -61,6 +61,7 @@ class Inspection:
     """The first channel of one example, `(pixels,)`."""
     title: str
     unit: str
+    backdrop: str
 
 
 def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
@@ -103,7 +104,7 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
     lines = [
         f"Examples: {about}{count:,}, {_files_in_words(items[0], source)}",
         f"Grid: {grid}{' (inferred)' * bool(ordering and 'ordering' not in options)}",
-        f"The model's pixels: {sampling}. `translate` keeps the files' own.",
+        f"The model's pixels: {sampling}. `translate` keeps the files' own grid.",
         *_times_in_words(items, files, survey.calendar, is_sampled),
         *_labels_in_words(files, survey),
         f"Channels, in {len(examples)} of the maps on those pixels:",
@@ -121,7 +122,7 @@ def inspect(source: Path, settings: Mapping[str, Any]) -> Inspection:
         lines.append("The selection of times is not applied here.")
     title = f"{channels[0].name} in {items[0].id.removesuffix(':0')}"
     unit = without_math(channels[0].unit)
-    return Inspection(lines, sampling, examples[0][:, 0], title, unit)
+    return Inspection(lines, sampling, examples[0][:, 0], title, unit, layout.backdrop)
 
 
 def _spread(entries: Sequence[Any]) -> list[Any]:

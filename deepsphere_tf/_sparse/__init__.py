@@ -1,5 +1,13 @@
 """Constant sparse matrices and their polynomials, for eager calls, XLA and SavedModels."""
 
+from deepsphere_tf._sparse._converters import (
+    converting_to,
+    embedded,
+    is_portable,
+    prepare_converter,
+    widest_float,
+    without_zero_tensor,
+)
 from deepsphere_tf._sparse._layout import from_rows, to_rows
 from deepsphere_tf._sparse._of_graphs import (
     Chain,
@@ -17,6 +25,7 @@ from deepsphere_tf._sparse._tracing import (
     current_export,
     exporting,
     has_native_kernel,
+    may_drop_nan,
     rounds_products,
     runs_natively,
     under_xla,
@@ -30,12 +39,17 @@ __all__ = [
     "Operator",
     "Polynomials",
     "averaging",
+    "converting_to",
     "current_export",
     "edges",
+    "embedded",
     "exporting",
     "from_rows",
     "has_native_kernel",
+    "is_portable",
     "lowering",
+    "may_drop_nan",
+    "prepare_converter",
     "raising",
     "rescaled_laplacian",
     "resolve",
@@ -44,5 +58,7 @@ __all__ = [
     "to_parents",
     "to_rows",
     "under_xla",
+    "widest_float",
     "with_gradient",
+    "without_zero_tensor",
 ]

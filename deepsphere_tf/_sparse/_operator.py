@@ -10,8 +10,10 @@ import tensorflow as tf
 from scipy import sparse
 
 from deepsphere_tf import _native
+from deepsphere_tf._sparse._converters import is_portable
 from deepsphere_tf._sparse._layout import from_rows, to_rows
 from deepsphere_tf._sparse._memory import stack_columns
+from deepsphere_tf._sparse._portable import portable_product
 from deepsphere_tf._sparse._slicing import run_in_slices, run_padded
 from deepsphere_tf._sparse._stored import compress_indices, compress_values
 from deepsphere_tf._sparse._tracing import (
@@ -45,8 +47,10 @@ def resolve(product: str) -> str:
     """Return the product implementation to use for the function that is being traced.
 
     It may differ from the requested one: XLA has no sparse kernel, which also has no forward
-    derivative and on a GPU does not repeat, and TF Serving has no XLA.
+    derivative and on a GPU does not repeat; TF Serving has no XLA; ONNX and LiteRT have neither.
     """
+    if is_portable():
+        return "portable"
     if under_xla() or _native.in_forward_mode() or (needs_determinism() and not current_export()):
         return "gather"
     if product == "auto" or (product == "gather" and current_export() is not None):
@@ -145,6 +149,8 @@ class Operator:
 
     def largest(self, x: tf.Tensor) -> tf.Tensor:
         """Return, for each row, the maximum of `x` over that row's entries, ignoring weights."""
+        if is_portable():
+            return self._portable(takes_maximum=True)(x)
         rows, columns = tf.unstack(self._current_tensor().indices, axis=1)
         return tf.math.unsorted_segment_max(tf.gather(x, columns), rows, self.shape[0])
 
@@ -190,7 +196,7 @@ class Operator:
             return run_padded(lambda padded: recurrence(multiply, padded), columns, multiple)
 
         cast_inputs = [tf.cast(x, self.dtype) for x in inputs]
-        if not (is_export or _native.in_forward_mode()):
+        if not (is_export or product == "portable" or _native.in_forward_mode()):
             # An outer tape would differentiate the loop over slices, which TensorFlow cannot.
             cast_inputs = list(map(tf.stop_gradient, cast_inputs))
         if product == "sparse_dense_matmul":
@@ -201,6 +207,8 @@ class Operator:
         return [tf.cast(x, inputs[0].dtype) for x in outputs]
 
     def _multiplier(self, product: str) -> Multiply:
+        if product == "portable":
+            return self._portable(takes_maximum=False)
         if product == "gather":
             return self._multiply_by_gathers
         if product == "sparse_dense_matmul":
@@ -208,6 +216,16 @@ class Operator:
             return lambda x: tf.sparse.sparse_dense_matmul(tensor, x)
         matrix = once_per_graph(self, self._as_csr)
         return lambda x: tf.raw_ops.SparseMatrixMatMul(a=matrix, b=x)
+
+    def _portable(self, takes_maximum: bool) -> Multiply:
+        """Return the product for ONNX and LiteRT. A graph gets its tables only once."""
+        graph = tf.compat.v1.get_default_graph()
+        products = graph.deepsphere_products = getattr(graph, "deepsphere_products", {})
+        if (key := (self, takes_maximum)) not in products:
+            rows, columns, values = self._triplets()
+            matrix = sparse.csr_matrix((values, (rows, columns)), shape=self.shape)
+            products[key] = portable_product(matrix, takes_maximum)
+        return products[key]
 
     def _as_csr(self) -> tf.Tensor:
         tensor = self._current_tensor()

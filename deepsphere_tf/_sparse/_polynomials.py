@@ -133,7 +133,7 @@ class Polynomials:
             and self._pixels % (8 * pieces) == 0
         ):
             pieces *= 2
-        return 1 if self.product == "gather" else pieces
+        return 1 if self.product in ("gather", "portable") else pieces
 
     def _higher_terms(self, multiply: Multiply, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
         """Return p_k(L) x for k from 1 to `terms - 1`, where x is the only input."""

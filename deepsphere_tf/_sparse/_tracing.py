@@ -1,4 +1,4 @@
-"""Detect whether the function being traced is for XLA, a SavedModel or the native kernel."""
+"""Detect whether the function being traced is for XLA, an export or the native kernel."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import tensorflow as tf
 from tensorflow.python.framework.config import is_op_determinism_enabled
 
 from deepsphere_tf import _native
+from deepsphere_tf._sparse._converters import is_portable
 from deepsphere_tf._sparse._stored import CompressedConstant
 
 
@@ -65,6 +66,11 @@ def once_per_graph(key: object, make: Callable[[], tf.Tensor]) -> tf.Tensor:
     return export.tensors[cache_key]
 
 
+def may_drop_nan() -> bool:
+    """Return whether a maximum or a ReLU in the function being traced may ignore NaN."""
+    return under_xla() or is_portable()
+
+
 def under_xla() -> bool:
     """Return whether XLA will compile the function that is being traced."""
     return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
@@ -76,7 +82,7 @@ def runs_natively(maps: tf.Tensor) -> bool:
         maps.dtype == tf.float32
         and 0 not in maps.shape[1:]
         and not (_native.is_tracing_stand_in() or _native.in_forward_mode() or under_xla())
-        and not (current_export() or _native.is_saving())
+        and not (current_export() or _native.is_saving() or is_portable())
         and has_native_kernel()
     )
 
@@ -112,7 +118,7 @@ def with_gradient(function: Callable[..., tuple], *inputs: tf.Tensor) -> Any:
 
     An export needs no gradients, and forward derivatives follow the ops. They get only the value.
     """
-    if current_export() is not None or _native.in_forward_mode():
+    if current_export() is not None or _native.in_forward_mode() or is_portable():
         return function(*inputs)[0]
     if not _native.is_tracing_stand_in():
         return tf.custom_gradient(function)(*inputs)

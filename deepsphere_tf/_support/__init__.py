@@ -15,6 +15,7 @@ from deepsphere_tf._support._confinement import leaves_folder, require_inside
 from deepsphere_tf._support._fields import as_json, field_value
 from deepsphere_tf._support._files import (
     StrPath,
+    free_name,
     json_text,
     naming_failure,
     read_json,
@@ -37,6 +38,7 @@ from deepsphere_tf._support._names import (
 from deepsphere_tf._support._parallel import ordered_map
 from deepsphere_tf._support._progress import printable, say, track
 from deepsphere_tf._support._skipped import Skipped
+from deepsphere_tf._support._stderr import held_back_stderr
 
 __all__ = [
     "CHECKSUMS",
@@ -51,6 +53,8 @@ __all__ = [
     "digest",
     "field_value",
     "folders_with",
+    "free_name",
+    "held_back_stderr",
     "is_missing",
     "is_missing_label",
     "json_text",

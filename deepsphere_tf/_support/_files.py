@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import json
 import os
 import uuid
@@ -107,3 +108,9 @@ def read_json(path: StrPath) -> Any:
         return json.loads(Path(path).read_bytes(), object_hook=restore_float)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: it is not valid JSON ({error}).") from error
+
+
+def free_name(stem: Path, suffix: str = "") -> Path:
+    """Return the first path of the form `STEM-1`, `STEM-2`, and so on, that is not taken."""
+    names = (stem.with_name(f"{stem.name}-{n}{suffix}") for n in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))

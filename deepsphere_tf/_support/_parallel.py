@@ -2,6 +2,7 @@
 
 import collections
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
@@ -10,7 +11,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _SECONDS_ALONE = 3  # Work starts in this process, so a small job never waits for workers.
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+# A worker gets one thread. It computes with NumPy, so it need not announce TensorFlow's oneDNN.
+_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "TF_ENABLE_ONEDNN_OPTS": "0"}
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -28,9 +30,11 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
     import loky
 
+    # A worker that imports TensorFlow after its first item looks to loky as if it leaked memory.
+    warnings.filterwarnings("ignore", "A worker was restarted", UserWarning)
     # Forking a process that runs TensorFlow can hang, and spawning would rerun a user's script.
     workers = loky.cpu_count()
-    pool = loky.get_reusable_executor(workers, env=_ONE_THREAD)
+    pool = loky.get_reusable_executor(workers, env=_ENVIRONMENT)
     pending: collections.deque[Future[R]] = collections.deque()
     for item in items:
         pending.append(pool.submit(function, item))

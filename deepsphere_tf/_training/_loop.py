@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from deepsphere_tf import _runs
 from deepsphere_tf._recipes import Recipe
 from deepsphere_tf._support import require_inside, say, unique_names
-from deepsphere_tf._training import _checkpoint, _distribute, _logs, _monitor
+from deepsphere_tf._training import _checkpoint, _devices, _distribute, _logs, _monitor
 
 _WARM_UP_SHARE = 0.05
 
@@ -91,6 +91,11 @@ def fit(job: Job, strategy: tf.distribute.Strategy) -> tuple[keras.Model, dict[s
         say(f"Resuming after epoch {len(progress.history)} of {recipe.epochs}.")
     if chief:
         job.record()
+    if chief and len(progress.history) < recipe.epochs:
+        path = _devices.describe_path(trainee.jit_compile)
+        say(f"Training on {_devices.describe_devices()}, with {path}.")
+        if warning := _devices.unused_card_warning():
+            say(f"Warning: {warning}")
 
     for epoch in range(len(progress.history), recipe.epochs):
         # If NumPy prepares the batches, its idle BLAS threads would take TensorFlow's cores.

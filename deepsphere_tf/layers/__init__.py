@@ -4,6 +4,7 @@ from deepsphere_tf.layers import _series as series  # noqa: F401
 from deepsphere_tf.layers._attention import GraphAttention
 from deepsphere_tf.layers._averaging import Resample, Smoothing
 from deepsphere_tf.layers._base import SphericalLayer as SphericalLayer
+from deepsphere_tf.layers._base import diagonals as diagonals
 from deepsphere_tf.layers._base import find_sampling as find_sampling
 from deepsphere_tf.layers._base import input_sampling as input_sampling
 from deepsphere_tf.layers._base import model_nodes as model_nodes

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any, Self
 
 import keras
+import numpy as np
 import tensorflow as tf
 
+from deepsphere_tf import _sparse
 from deepsphere_tf.samplings import Sampling
 
 Shape = tuple[int | None, ...]
@@ -67,8 +69,11 @@ class SphericalLayer(keras.layers.Layer):
     def _check_inputs(self, maps: tf.Tensor) -> tf.Tensor:
         """Check the maps' shape, at run time if the pixel count is unknown, and cast integers."""
         self._check_shape(maps.shape)
+        _sparse.prepare_converter()
         if not (maps.dtype.is_floating or self._keeps_integer_dtype):
             maps = tf.cast(maps, self.compute_dtype)
+        if maps.shape[1] is None and _sparse.is_portable():
+            return tf.reshape(maps, (tf.shape(maps)[0], self.input_sampling.size, maps.shape[2]))
         if maps.shape[1] is None:
             return tf.ensure_shape(maps, (None, self.input_sampling.size, None))
         return maps
@@ -100,6 +105,12 @@ def check_maps(sampling: Sampling, shape: Shape, channels: int | None = None) ->
         )
     if channels not in (None, shape[2]):
         raise ValueError(f"{expected}, as when the layer was built. Received {shape}.")
+
+
+def diagonals(matrices: tf.Tensor) -> tf.Tensor:
+    """Return what `tf.linalg.diag_part` does, with elementary ops that any converter knows."""
+    is_diagonal = np.eye(matrices.shape[-1], dtype=bool)
+    return tf.reduce_sum(tf.where(is_diagonal, matrices, tf.zeros((), matrices.dtype)), axis=-1)
 
 
 def swap_batch_and_pixels(x: tf.Tensor) -> tf.Tensor:

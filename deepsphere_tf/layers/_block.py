@@ -231,7 +231,7 @@ class GraphBlock(PolynomialFilter):
 
     def _call_or_recompute(self, function: Callable[..., Any], *tensors: tf.Tensor) -> Any:
         """Call `function`. With `recompute`, the backward pass calls it again to save memory."""
-        recomputes = self.recompute and _sparse.current_export() is None
+        recomputes = self.recompute and not (_sparse.current_export() or _sparse.is_portable())
         return (tf.recompute_grad(function) if recomputes else function)(*tensors)
 
     def _convolve_with_group_norm(

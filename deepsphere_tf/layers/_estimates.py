@@ -10,6 +10,8 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from deepsphere_tf import _sparse
+from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, register
 
 _CALIBRATION_POWERS = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5)
@@ -55,12 +57,17 @@ class Estimates(keras.layers.Layer):
             self.factor = self.add_weight(shape[:1] * 2, "identity", name="factor", trainable=False)
 
     def call(self, inputs: tf.Tensor, start: tf.Tensor | None = None) -> tf.Tensor:
-        linear = tf.cast(tf.einsum("bn,nmp->bmp", inputs, self.kernel) + self.bias, tf.float64)
+        dtype = _sparse.widest_float([*self.mean, *self.std])
+        linear = tf.cast(
+            tf.einsum("bn,nmp->bmp", inputs, _sparse.without_zero_tensor(self.kernel)) + self.bias,
+            dtype,
+        )
         value, log_std = tf.unstack(linear, axis=2)
         if start is not None:
-            value += tf.cast(start, tf.float64)
-        mean, std = tf.constant(self.mean, tf.float64), tf.constant(self.std, tf.float64)
-        return tf.stack([mean + std * value, std * tf.exp(log_std)], axis=2)
+            value += tf.cast(start, dtype)
+        mean, std = tf.constant(self.mean, dtype), tf.constant(self.std, dtype)
+        factor = _gaps.activate_keeping_nan(tf.exp, log_std)  # LiteRT's gives 0 for NaN.
+        return tf.stack([mean + std * value, std * factor], axis=2)
 
     def calibrate(self, truth: ArrayLike, outputs: ArrayLike) -> None:
         """Adjust the predicted deviations to match the errors on held-out examples.

@@ -103,7 +103,7 @@ def activate_keeping_nan(activation: Callable[[tf.Tensor], tf.Tensor], y: tf.Ten
     if activation is not keras.activations.relu:
         z = activation(y)
         return tf.where(tf.math.is_nan(y), y, z) if z.shape[-1] == y.shape[-1] else z
-    return tf.where(y <= 0, tf.zeros((), y.dtype), y) if _sparse.under_xla() else tf.nn.relu(y)
+    return tf.where(y <= 0, tf.zeros((), y.dtype), y) if _sparse.may_drop_nan() else tf.nn.relu(y)
 
 
 def _assert_all(maps: tf.Tensor, condition: tf.Tensor, message: str) -> tf.Tensor:
@@ -116,10 +116,11 @@ def _assert_all(maps: tf.Tensor, condition: tf.Tensor, message: str) -> tf.Tenso
 def _can_raise(maps: tf.Tensor) -> bool:
     """Return whether a gap in `maps` should raise an error.
 
-    XLA drops assertions. NaN that arises in training must reach the loss, for callbacks and loss
-    scaling to see. So only eager tensors and a traced model's inputs raise, and never in float16.
+    XLA, ONNX and LiteRT drop assertions. NaN that arises in training must reach the loss, for
+    callbacks and loss scaling to see. So only eager tensors and a traced model's inputs raise, and
+    never in float16.
     """
-    if maps.dtype == tf.float16 or _sparse.under_xla():
+    if maps.dtype == tf.float16 or _sparse.may_drop_nan():
         return False
     if not tf.is_symbolic_tensor(maps):
         return True

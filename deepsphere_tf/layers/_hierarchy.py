@@ -29,13 +29,21 @@ class Hierarchy:
             sampling.parents, np.arange(sampling.size) // 4
         )
 
-    @cached_property
+    @property
     def parents(self) -> tf.Tensor:
+        return _sparse.embedded(self._parent_table)
+
+    @property
+    def rotation_angles(self) -> tf.Tensor:
+        """The rotation from each pixel's frame to its parent's: `(pixels, 1)`, in radians."""
+        return _sparse.embedded(self._angles)
+
+    @cached_property
+    def _parent_table(self) -> tf.Tensor:
         return _constant(self._parents, tf.int64)
 
     @cached_property
-    def rotation_angles(self) -> tf.Tensor:
-        """The rotation from each pixel's frame to its parent's: `(pixels, 1)`, in radians."""
+    def _angles(self) -> tf.Tensor:
         fine, coarse = self._sampling, self._sampling.coarsen()
         parent_frames = frames(coarse.lat, coarse.lon)[self._parents]
         angles = np.angle(transport(frames(fine.lat, fine.lon), parent_frames))
@@ -82,14 +90,16 @@ class Hierarchy:
             grouped = [tf.reshape(x, (x.shape[0] // 4, 4, -1)) for x in pieces]
             return tf.concat([largest_child(x) for x in grouped], axis=0)
         (whole,) = pieces
-        return largest_child(tf.gather(whole, self._child_table))
+        return largest_child(tf.gather(whole, _sparse.embedded(self._child_table)))
 
     def longest(self, x: tf.Tensor) -> tf.Tensor:
         """Return, for each pair of columns, the longest pair among each parent's children."""
-        return longest_child(tf.gather(x, self._child_table))
+        return longest_child(tf.gather(x, _sparse.embedded(self._child_table)))
 
     def mean(self, x: tf.Tensor) -> tf.Tensor:
         """Return the unweighted mean over each parent's children, `(parents, columns)`."""
+        if _sparse.is_portable():
+            return _sparse.to_parents(self._sampling, 0, averages=True)(x)
         total = tf.math.unsorted_segment_sum(x, self.parents, self.parent_count)
         return total / tf.cast(self._divisors, x.dtype)
 
@@ -104,9 +114,9 @@ def largest_child(x: tf.Tensor) -> tf.Tensor:
 
     def forward(x: tf.Tensor) -> tuple:
         largest = tf.reduce_max(x, axis=1)
-        if not _sparse.under_xla():
+        if not _sparse.may_drop_nan():
             return largest, lambda upstream: _max_gradient_by_comparisons(x, upstream)
-        has_nan = tf.reduce_any(tf.math.is_nan(x), axis=1)  # XLA's maximum ignores NaN.
+        has_nan = tf.reduce_any(tf.math.is_nan(x), axis=1)  # That maximum ignores NaN.
         largest = tf.where(has_nan, tf.constant(math.nan, x.dtype), largest)
         return largest, lambda upstream: _max_gradient_by_argmax(x, upstream)
 

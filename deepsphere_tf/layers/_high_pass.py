@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from deepsphere_tf import _sparse
 from deepsphere_tf._support import whole_number
 from deepsphere_tf.layers import _gaps
 from deepsphere_tf.layers._base import Shape, SphericalLayer, register
@@ -60,8 +61,9 @@ class HighPass(SphericalLayer):
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         maps = tf.cast(_gaps.screen(self._check_inputs(inputs)), self._precise_dtype)
-        coefficients = tf.einsum("bpc,pm->bmc", maps * self._areas, self._modes)
-        residual = maps - tf.einsum("bmc,pm->bpc", coefficients, self._modes)
+        areas, modes = _sparse.embedded(self._areas), _sparse.embedded(self._modes)
+        coefficients = tf.einsum("bpc,pm->bmc", maps * areas, modes)
+        residual = maps - tf.einsum("bmc,pm->bpc", coefficients, modes)
         return _gaps.mark_screened(tf.cast(residual, self.compute_dtype))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

@@ -68,7 +68,7 @@ def centre(
 
 
 def _sum_of_squares(y: tf.Tensor) -> tf.Tensor:
-    if _sparse.under_xla():
+    if _sparse.under_xla() or _sparse.is_portable():
         return tf.reduce_sum(tf.square(y), axis=0)
     return tf.square(tf.math.reduce_euclidean_norm(y, axis=0))  # In one pass, with no temporary.
 

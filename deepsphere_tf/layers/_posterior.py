@@ -11,8 +11,9 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from deepsphere_tf import _sparse
 from deepsphere_tf._support import mixtures, whole_number
-from deepsphere_tf.layers._base import Shape, register
+from deepsphere_tf.layers._base import Shape, diagonals, register
 from deepsphere_tf.layers._estimates import checked_moments
 
 _MAX_LOG_FACTOR = 12.0
@@ -132,14 +133,15 @@ class Posterior(keras.layers.Layer):
         return super().get_config() | own
 
     def _correction(self, inputs: Any) -> tf.Tensor:
-        return tf.einsum("bf,fknp->bknp", tf.cast(inputs, tf.float32), self.kernel) + self.bias
+        kernel = _sparse.without_zero_tensor(self.kernel)
+        return tf.einsum("bf,fknp->bknp", tf.cast(inputs, tf.float32), kernel) + self.bias
 
     def _corrected(self, start: Any, correction: tf.Tensor) -> tf.Tensor:
         count = len(self.mean)
         if start is None:
             start = np.column_stack([np.ones(count), self.mean, np.diag(self.std)])[None, None]
-        start = tf.cast(tf.convert_to_tensor(start), tf.float64)
-        correction = tf.cast(correction, tf.float64)
+        start = tf.cast(tf.convert_to_tensor(start), _sparse.widest_float([*self.mean, *self.std]))
+        correction = tf.cast(correction, start.dtype)
         factors = tf.exp(tf.clip_by_value(correction, -_MAX_LOG_FACTOR, _MAX_LOG_FACTOR))
         weights = start[..., :1] * factors[:, :, :1, :1]
         weights /= tf.reduce_sum(weights, axis=1, keepdims=True)
@@ -171,12 +173,13 @@ class PosteriorMoments(keras.layers.Layer):
         self.marginal = marginal
 
     def call(self, inputs: tf.Tensor) -> Any:
+        inputs = tf.cast(inputs, _sparse.widest_float())
         weights, means = inputs[..., :1], inputs[..., 1:2]
         mean = tf.reduce_sum(weights * means, axis=1)
         spreads = tf.concat([inputs[..., 2:], means - mean[:, None]], axis=3)
         covariance = tf.reduce_sum(weights * tf.matmul(spreads, spreads, transpose_b=True), axis=1)
         if self.marginal:
-            return tf.concat([mean, tf.sqrt(tf.linalg.diag_part(covariance))[..., None]], axis=2)
+            return tf.concat([mean, tf.sqrt(diagonals(covariance))[..., None]], axis=2)
         return {"mean": mean[..., 0], "covariance": covariance}
 
     def get_config(self) -> dict[str, Any]:

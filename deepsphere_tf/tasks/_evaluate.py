@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from deepsphere_tf import _recipes, _runs
+from deepsphere_tf import _recipes, _runs, _training
 from deepsphere_tf._support import StrPath
 from deepsphere_tf.tasks import _claiming, _unused
 from deepsphere_tf.tasks._builder import Builder, as_path
@@ -26,10 +26,12 @@ def evaluate(
     split: str = "test",
     rebuild: bool = False,
     rotated: bool = False,
+    jit_compile: bool | None = None,
 ) -> Report:
     """Score a pretrained model or a run beside its baselines. The arguments are as for `train`.
 
-    Examples that the model has learned from are never scored as test data.
+    Examples that the model has learned from are never scored as test data. Unless
+    `jit_compile` says otherwise, XLA compiles only on a GPU, and for at least 1,000 examples.
 
     With `rotated=True`, a model of the whole sphere is compared with itself, and not with
     baselines. The rows are then `model`; `rotated`, on maps that are turned at random; their
@@ -59,7 +61,11 @@ def evaluate(
     if split == "test" and split not in data.info.splits and "layout" in data.metadata:
         raise ValueError("These files are too few for a test split. To score all, set data.test=1.")
     memory = Memory(folder, seen, _claiming.is_own_data(folder, data))
-    with without_seen(task, data, split, memory, may_widen=task.recipe.data == stored.data):
+    count = data.info.splits[split].num_examples if split in data.info.splits else 0
+    with (
+        _training.compiling(jit_compile, count),
+        without_seen(task, data, split, memory, may_widen=task.recipe.data == stored.data),
+    ):
         trained = _runs.load_model(folder / _runs.MODEL)
         if rotated:
             return rotated_report(task, trained, data, split)

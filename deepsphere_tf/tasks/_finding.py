@@ -123,7 +123,12 @@ class _Notices(io.TextIOBase):
 
     def write(self, text: str) -> int:
         if text.strip():
-            say(re.sub(r"\x1b\[[01]m", "", text).strip())
+            plain = re.sub(r"\x1b\[[01]m", "", text).strip()
+            say(
+                re.sub(
+                    r"^Downloading and preparing dataset .*\) to ", "Preparing the data in ", plain
+                )
+            )
         return len(text)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from deepsphere_tf import _runs
+from deepsphere_tf import _runs, _training
 from deepsphere_tf._sources import in_memory
 from deepsphere_tf._support import StrPath, one_of, say, write_text
 from deepsphere_tf.tasks._finding import task_of
@@ -31,6 +31,7 @@ def predict(
     output: StrPath | None = None,
     plot: StrPath | None = None,
     as_dataset: bool | None = None,
+    jit_compile: bool | None = None,
     **options: Any,
 ) -> Any:
     """Apply a pretrained model or a run to files, or to data in memory.
@@ -42,6 +43,8 @@ def predict(
         plot: A file for a picture.
         as_dataset: Whether to return the predictions as an `xarray.Dataset`, and write no file. By
             default that is done for data in memory, if the model gives maps and `output` is unset.
+        jit_compile: Whether to compile with XLA. By default, that is done only on a GPU, and for at
+            least 1,000 files.
         **options: The task's own flags, such as `start="2020-03-01"`.
 
     Returns:
@@ -62,7 +65,7 @@ def predict(
         (['input', 'label', 'probability', 'warnings'], 1)
     """
     if not (as_dataset or in_memory.is_data(inputs)):
-        return _rows(model, inputs, output, plot, options)
+        return _rows(model, inputs, output, plot, options, jit_compile)
     folder = _runs.find(model)
     gives_maps = task_of(_runs.recipe(folder)).writes_output
     if as_dataset and output:
@@ -74,14 +77,14 @@ def predict(
                 inputs, Path(scratch), in_memory.is_batch(inputs, len(channels))
             )
         if output or not gives_maps:
-            rows = _rows(model, inputs, output, plot, options)
+            rows = _rows(model, inputs, output, plot, options, jit_compile)
             return rows.rename_axis("row").to_xarray() if as_dataset else rows
         if as_dataset is False:
             raise ValueError("This model gives maps. Name a file for them with `output`.")
         first = inputs if isinstance(inputs, str | os.PathLike) else (inputs := list(inputs))[0]
         result = Path(scratch, "results", f"result{in_memory.result_ending(Path(first))}")
         result.parent.mkdir()
-        rows = _rows(model, inputs, result, plot, options)
+        rows = _rows(model, inputs, result, plot, options, jit_compile)
         if failed := rows.attrs["failed"]:
             raise ValueError(" ".join(failed.values()))
         written = [*map(Path, rows["output"])] if "output" in rows else [*result.parent.iterdir()]
@@ -94,8 +97,9 @@ def _rows(
     output: StrPath | None,
     plot: StrPath | None,
     options: dict[str, Any],
+    jit_compile: bool | None,
 ) -> pd.DataFrame:
-    task, request, rows = _predictions(model, inputs, output, plot, options)
+    task, request, rows = _predictions(model, inputs, output, plot, options, jit_compile)
     if request.failed and rows.empty:
         raise ValueError(" ".join(request.failed.values()))
     if request.output and not task.writes_output:
@@ -113,10 +117,11 @@ def print_predictions(
     output: Path | None,
     plot: Path | None,
     options: dict[str, Any],
+    jit_compile: bool | None,
     json: bool,
 ) -> bool:
     """Predict for the command, print or write the rows, and tell whether no file failed."""
-    task, request, rows = _predictions(model, inputs, output, plot, options)
+    task, request, rows = _predictions(model, inputs, output, plot, options, jit_compile)
     if not rows.empty or (len(rows.columns) > 1 and not (json or request.failed)):
         if request.output and not task.writes_output:
             write_text(request.output, as_text(rows, "json" if json else "csv"))
@@ -132,6 +137,7 @@ def _predictions(
     output: StrPath | None,
     plot: StrPath | None,
     options: dict[str, Any],
+    jit_compile: bool | None,
 ) -> tuple[Task, Request, pd.DataFrame]:
     folder = _runs.find(model)
     task, metadata = task_of(_runs.recipe(folder)), _runs.metadata(folder)
@@ -148,15 +154,16 @@ def _predictions(
         if os.path.realpath(result) in map(os.path.realpath, others):
             raise ValueError(f"{result} is an input or the picture: choose another name for it.")
     files = task.files_for(paths, metadata)
-    served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
-    protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output)]
-    profile = Profile.read(folder) or task.rough_profile(metadata)
-    request = Request(served, metadata, files, output, plot, options, {}, protected, profile)
-    for result in filter(None, [output, plot]):
-        request.writable(result)
-    if "warning" in metadata:
-        say(f"Warning: {metadata['warning']}")
-    return task, request, task.predict(request)
+    with _training.compiling(jit_compile, len(files)):
+        served = task.all_outputs(_runs.load_model(folder / _runs.MODEL))
+        protected = [*_runs.own_files(folder), *_read_in_folders(task, files, output)]
+        profile = Profile.read(folder) or task.rough_profile(metadata)
+        request = Request(served, metadata, files, output, plot, options, {}, protected, profile)
+        for result in filter(None, [output, plot]):
+            request.writable(result)
+        if "warning" in metadata:
+            say(f"Warning: {metadata['warning']}")
+        return task, request, task.predict(request)
 
 
 def _read_in_folders(task: Task, inputs: list[Path], output: Path | None) -> list[Path]:

@@ -61,7 +61,8 @@ def train(
             arrays by name, or a pair `(maps, labels)` with a label or a row for each example.
         data_dir: For prepared data. By default TFDS's folder.
         split: The split to score at the end. Use `"validation"` while you tune.
-        jit_compile: Whether to compile with XLA. By default Keras chooses.
+        jit_compile: Whether to compile with XLA, which Keras does by default on one GPU. False
+            also holds for the baselines and the scores.
         rebuild: Whether to prepare the data again, as is needed when its source has changed.
         restart: Whether to move a run that is in `output` to a folder beside it, and train anew.
         backbone: For a job, a network of your own in place of ours: see `ds.jobs.Job`.
@@ -108,15 +109,19 @@ def train(
     for name in "train", "validation", split:
         one_of(f"the split of {data.name}", name, data.info.splits)
     _unused.refuse_unused_in_training(chosen, recipe, data, resumed)
-    chosen = _with_choices(chosen, data, given, strategy.num_replicas_in_sync)
+    # jit_compile=True is for training alone, but False is for every model that the task runs.
+    xla_if_allowed = functools.partial(_training.compiling, False if jit_compile is False else None)
+    with xla_if_allowed():
+        chosen = _with_choices(chosen, data, given, strategy.num_replicas_in_sync)
     _check_batch_size(data, chosen.recipe.batch_size)
     network = functools.partial(functional, chosen, data, backbone if callable(backbone) else None)
     has_backbone, is_users_task = chosen.recipe.options.get("backbone"), ":" in chosen.recipe.task
     if has_backbone or is_users_task:
-        warn_unless_loadable(network(), imports_its_task=is_users_task)
+        with xla_if_allowed():
+            warn_unless_loadable(network(), imports_its_task=is_users_task)
     probed: list[float] = []
 
-    with contextlib.ExitStack() as held:
+    with xla_if_allowed(), contextlib.ExitStack() as held:
 
         def claim() -> None:
             if chief:

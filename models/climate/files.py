@@ -86,4 +86,4 @@ def _plot(mask: np.ndarray, title: str, path: Path) -> None:
     globe = ds.Equiangular(360, 720)
     lat, lon = globe.lat[:: globe.nlon], globe.lon[: globe.nlon] - LONGITUDE_OFFSET
     values = ds.io.to_grid(mask, SAMPLING, lat, lon).values.ravel()
-    ds.plot.values(globe, values, title=title, classes=CLASSES, path=path)
+    ds.plot.values(globe, values, title=title, classes=CLASSES, backdrop="earth", path=path)

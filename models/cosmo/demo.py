@@ -52,7 +52,14 @@ def run(folder: Path, nside: int = 32, skies: int = 2000, epochs: int = 4) -> fl
         )
         axes = figure.add_subplot(1, 2, n + 1, projection="mollweide")
         ds.plot.values(
-            sphere, sky, title=title, label="convergence", ax=axes, vmin=-0.01, vmax=0.01
+            sphere,
+            sky,
+            title=title,
+            label="convergence",
+            backdrop="sky",
+            ax=axes,
+            vmin=-0.01,
+            vmax=0.01,
         )
     save_figure(figure, folder / "demo.png")
     print(f"Drew two of them in {folder / 'demo.png'}.")

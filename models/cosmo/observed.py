@@ -82,7 +82,14 @@ def predict_sky(path: Path, request: Request) -> dict[str, Any]:
     if request.plot:
         title = f"{path.name}: S8 = {outputs[2, 0]:.3f} ± {outputs[2, 1]:.3f}"
         picture = request.path_for(request.plot, path)
-        ds.plot.values(sphere, inputs["kappa"][0], title=title, label="convergence", path=picture)
+        ds.plot.values(
+            sphere,
+            inputs["kappa"][0],
+            title=title,
+            label="convergence",
+            backdrop="sky",
+            path=picture,
+        )
     columns = [name + ending for name in names for ending in ("", "_std")]
     return dict(zip(columns, outputs.ravel().round(5).tolist(), strict=True))
 

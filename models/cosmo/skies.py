@@ -47,7 +47,15 @@ def predict_sky(path: Path, request: Request) -> dict[str, Any]:
     if request.plot:
         tiles = ds.Healpix(patch.nside // int(np.sqrt(patch.size)), pixels=numbers)
         picture = request.path_for(request.plot, path)
-        ds.plot.values(tiles, outputs[:, 0], title=path.name, cmap="RdBu", path=picture, **style)
+        ds.plot.values(
+            tiles,
+            outputs[:, 0],
+            title=path.name,
+            backdrop="sky",
+            cmap="RdBu",
+            path=picture,
+            **style,
+        )
     return {**row, "patches": len(patches)}
 
 

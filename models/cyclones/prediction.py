@@ -88,6 +88,6 @@ def _draw(
     sphere: ds.Healpix, probability: np.ndarray, lat: np.ndarray, lon: np.ndarray, title: str
 ) -> Figure:
     style: dict[str, Any] = {"label": "probability", "cmap": "Blues", "vmin": 0, "vmax": 1}
-    figure = ds.plot.values(sphere, probability, title=title, **style)
+    figure = ds.plot.values(sphere, probability, title=title, backdrop="earth", **style)
     figure.axes[0].plot(np.radians((lon + 180) % 360 - 180), np.radians(lat), "+", color="red")
     return figure

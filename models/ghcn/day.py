@@ -131,6 +131,7 @@ class DayOfYear(StationTask):
                 values[:, 0],
                 title=f"{date} looks like {guess}",
                 label=f"{element} ({request.metadata['units']})",
+                backdrop="earth",
                 path=request.plot,
             )
         return pd.DataFrame(

@@ -141,6 +141,7 @@ class Forecast(StationTask):
                 title=f"Forecast for {date}",
                 label="maximum temperature (°C)",
                 cmap="RdYlBu_r",
+                backdrop="earth",
                 path=request.plot,
             )
         return pd.concat(rows, ignore_index=True)

@@ -55,8 +55,10 @@ class Shapes(Task):
         # One flat model, so that users can cut it at the layer `embedding`.
         maps = keras.Input(body.input.shape[1:], name="maps")
         x = ds.layers.Standardize(input_sampling(body), *self.typical)(maps)
+        copies = {body.input: x}
         for layer in body.layers[1:-1]:
-            x = type(layer).from_config(layer.get_config())(x)
+            inputs = keras.tree.map_structure(copies.__getitem__, layer.input)
+            x = copies[layer.output] = type(layer).from_config(layer.get_config())(inputs)
         return keras.Model(
             maps, keras.layers.Softmax(name="probabilities")(x), name=self.recipe.model
         )

@@ -6,6 +6,7 @@ from helpers import python
 
 import deepsphere_tf as ds
 from deepsphere_tf import _recipes
+from deepsphere_tf._cli import main
 
 
 @pytest.mark.parametrize("words", [["--help"], ["list"], ["predict", "--help"]])
@@ -16,7 +17,7 @@ def test_help_and_list_import_nothing_heavy(words):
     )
     printed = python("-c", code, *words)
     assert not {"tensorflow", "keras", "numpy"} & set(printed.splitlines()[-1].split())
-    assert "ghcn" in printed or "prepare" in printed
+    assert "ghcn" in printed or "usage: deepsphere-tf" in printed
 
 
 def test_list_says_what_models_were_trained_on(command):
@@ -111,3 +112,37 @@ def test_a_table_too_wide_for_the_screen_is_transposed(evaluate, monkeypatch):
         34: ["test iou_fire iou_flood examples", "model 0.1235 123456", "linear 0.5"],
         33: ["test model linear", "iou_fire 0.1235 0.5", "iou_flood", "examples 123456"],
     }
+
+
+@pytest.mark.parametrize(
+    ("words", "shown", "hidden"),
+    [
+        (["cosmo_parameters", "--help"], "--redshift", "--rankings"),
+        (["cosmo_lognormal", "map.fits", "-h"], "--mask", "--redshift"),
+        (["--help", "ghcn_tmax"], "first day to answer for", "roll a forecast"),
+        (["--help"], "predict MODEL --help", "--mask"),
+    ],
+)
+def test_the_help_of_predict_has_only_the_given_models_options(words, shown, hidden, capfd):
+    with pytest.raises(SystemExit, match="0"):
+        main(["predict", *words])
+    text = " ".join(capfd.readouterr().out.split())
+    assert shown in text and hidden not in text and "--output" in text
+
+
+@pytest.mark.slow
+def test_check_passes_here_and_finds_a_path_that_is_wrong(command, monkeypatch):
+    from deepsphere_tf._cli import _checking
+    from deepsphere_tf._sparse import Operator
+
+    out, _ = command("check")
+    assert out.count(" ok\n") >= 9 and "Every path is right" in out and "LiteRT" in out
+    paths = [path for path in _checking._paths() if path.name.startswith("product")]
+    monkeypatch.setattr(_checking, "_paths", lambda: paths)
+    right = Operator._multiply_by_gathers
+    monkeypatch.setattr(
+        Operator,
+        "_multiply_by_gathers",
+        lambda self, x: right(self, x) * (1.001 if self.dtype == "float32" else 1),
+    )
+    assert 'wrong here: product="gather".' in command("check", status=1)[0]

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 import xarray
+from portable import assert_run_converts
 
 import deepsphere_tf as ds
 from deepsphere_tf.io import maps
@@ -217,6 +218,7 @@ def test_forcings_constants_and_a_rollout_from_training_to_serving(command):
         written = ds.io.from_grid(rolled.rain[n], sphere)
         assert np.std(state[-1, :, 0] - written) < 0.15 * written.std() + 0.1
         assert 0.58 < np.mean(abs(state[:, :, 0] - later[:, :, 0]) <= std) < 0.8
+    assert_run_converts("runs/forecast", maps=state, time=time, forcings=later[:, :, 2:])
     assert answer["forecast_std"].shape == (len(starts), sphere.size, 3)
 
 

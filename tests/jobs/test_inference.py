@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 from helpers import python
+from portable import assert_run_converts
 from scipy import stats
 
 import deepsphere_tf as ds
@@ -110,3 +111,4 @@ def test_from_noiseless_bins_to_a_posterior_as_narrow_as_the_likelihoods(command
     served = serve(maps=np.float32(noisy[:1]))
     for name in "covariance", "summaries":
         assert served[name].numpy()[0] == pytest.approx(np.array(row[name]), rel=1e-3, abs=1e-7)
+    assert_run_converts("runs/regress", maps=noisy)

@@ -69,6 +69,7 @@ def test_a_sky_is_told_its_positions_only_if_they_matter(tmp_path):
     assert chosen["positions"] == "both" and chosen["batch_size"] == 8
 
 
+@pytest.mark.slow
 def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     own_files.weather(60).drop_isel(time=[9]).to_netcdf("fields.nc")
     command("train", "forecast", "--source", "fields.nc", "--set", "data.lead=12h", *BY_PIXEL)
@@ -110,6 +111,7 @@ def test_forecast_rolls_forward_on_the_files_own_grid_and_unit(command):
     assert "Expected the model's lead" in command(*daily, "--set", "data.lead=1d", status=1)[1]
 
 
+@pytest.mark.slow
 def test_segment_finds_events_and_a_later_run_starts_from_it(command):
     fields, events = own_files.lows()
     fields.to_netcdf("fields.nc")

@@ -26,6 +26,7 @@ def pooling(maps, sampling):
 """
 
 
+@pytest.mark.slow
 def test_a_backbone_trains_and_resumes_and_is_never_imported_again(command, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     Path("my_nets.py").write_text(NETS)

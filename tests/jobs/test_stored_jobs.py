@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from helpers import ROOT
+from helpers import ROOT, noise
+from portable import FORMATS, assert_run_converts
 
 import deepsphere_tf as ds
 from deepsphere_tf._support import checksums, digest, write_checksums
@@ -77,3 +78,14 @@ def test_a_stored_run_recalls_its_examples_before_its_data_is_replaced(job, stor
     ds.tasks.evaluate("run", data_dir="data", rebuild=True, split="train")
     with np.load("run/training_examples.npz") as examples:
         assert len(examples["names"]) == 17
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.slow
+def test_a_stored_run_converts_to_onnx_and_litert(job, command, stored):
+    layers = ds.models.load("run").layers
+    scaling = next(layer for layer in layers if isinstance(layer, ds.layers.Standardize))
+    maps = scaling.mean + scaling.std * noise(1, *scaling.input.shape[1:])
+    if job == "regress":  # Its numbers are beyond float32.
+        assert "no float64" in command("export", "run", "--format=litert", status=1)[1]
+    assert_run_converts("run", ["onnx"] if job == "regress" else FORMATS, maps=maps)

@@ -10,6 +10,7 @@ import pytest
 import tensorflow as tf
 import xarray
 from helpers import noise, python
+from portable import assert_run_converts
 
 import deepsphere_tf as ds
 from deepsphere_tf.jobs._translation import _filter, _holes, _kriging, _patterns, _ridge
@@ -227,6 +228,7 @@ def test_mass_mapping_nears_the_exact_wiener_filter():
     assert (list(written.names), written.nest) == (["kappa", "kappa_std"], False)
     assert np.array_equal(~np.isnan(values[:, 0]), seen) and Path("seen.png").exists()
     assert np.std(values[seen, 0] - noisy[0] @ wiener) < 0.4 * least
+    assert_run_converts(run, maps=observed[None, healpy.nest2ring(8, np.arange(sky.size))])
 
 
 @pytest.mark.slow
@@ -274,3 +276,4 @@ def test_gaps_are_learned_from_maps_that_all_have_some():
     assert not out.sst_std.values[is_seen].any() and out.sst.isnull().equals(whole.isnull())
     errors = (out.sst - whole).where(clouds)[-14:]
     assert errors.std() < 0.4 and out.sst_std.where(clouds).min() > 0
+    assert_run_converts(run, maps=cloudy.values[-1].reshape(1, -1, 1), time=[[12, 1, 0]])

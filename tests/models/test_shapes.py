@@ -79,6 +79,7 @@ def test_from_the_contests_archives_to_ranked_lists(command, tmp_path, splits_re
     assert (tmp_path / "lists" / "slab_2").read_text().startswith("slab_2 0.000000\nslab_")
 
 
+@pytest.mark.slow
 def test_published_model_knows_furniture_from_elsewhere(command, tmp_path):
     names = []
     for n, (label, mesh) in enumerate(samples.furniture().items()):

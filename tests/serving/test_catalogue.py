@@ -4,6 +4,7 @@ import errno
 import hashlib
 import itertools
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def save(path, outputs=1):
 
 
 def versions(name):
-    return sorted(version.name for version in Path("serving", name).iterdir())
+    return sorted(version.name for version in Path("serving", name).glob("[0-9]*"))
 
 
 def retrained(name, folder, like=None):
@@ -147,3 +148,38 @@ def test_a_version_follows_one_whose_metadata_an_earlier_release_wrote(add, tmp_
     assert add("m") == "m/1"
     metadata.write_text('{"lead": null, "inputs": {"sky": {}}}')
     assert add("m") == "m/2"
+
+
+def served_names():
+    return re.findall(r'name: "(.*?)"', Path("serving/models.config").read_text())
+
+
+def test_a_number_is_never_used_twice(command):
+    save("m.keras")
+    model = keras.models.load_model("m.keras")
+    for expected in "123":
+        version = ds.export(model, "own")
+        assert version.name == expected
+        shutil.rmtree(version)
+    for expected, deleted in ("1", "serving/m/1"), ("2", "serving/m"), ("3", "serving/m/3"):
+        command("export", "m.keras")
+        assert versions("m") == [expected]
+        shutil.rmtree(deleted)
+
+
+def test_a_removed_model_leaves_the_configuration_and_its_versions_are_kept(command):
+    save("a.keras"), save("b.keras"), save("c.keras")
+    command("export", "a.keras", "b.keras", "c.keras")
+    before = digest(Path("serving/a/1"))
+    assert "kept in serving/.removed/a-1" in command("export", "--remove", "a")[1]
+    assert served_names() == ["b", "c"] and digest(Path("serving/.removed/a-1/1")) == before
+    shutil.rmtree("serving/b")
+    command("export", "--remove", "b")
+    command("export", "a.keras")
+    assert served_names() == ["a", "c"] and versions("a") == ["2"]
+    assert ds.export(keras.models.load_model("b.keras"), "serving/b").name == "2"
+    command("export", "--remove", "b")
+    for name in "b", "..", ".removed", "c/1":
+        assert "to remove" in command("export", "--remove", name, status=1)[1]
+    assert "no models.config" in command("export", "--remove=c", "--output=other", status=1)[1]
+    assert served_names() == ["a", "c"] and not Path("other").exists()

@@ -160,7 +160,7 @@ def test_an_unbuilt_model_is_explained(tmp_path):
 def test_racing_exports_each_get_their_own_version(tmp_path, monkeypatch):
     (tmp_path / "9").mkdir()
     (tmp_path / "notes").mkdir()
-    barrier, listing, waited = Barrier(4), _versions.versions, []
+    barrier, listing, waited = Barrier(4), _versions.highest_number, []
 
     def synchronised_listing(folder):
         entries = listing(folder)
@@ -174,7 +174,7 @@ def test_racing_exports_each_get_their_own_version(tmp_path, monkeypatch):
             tmp_path, lambda staging: (staging / str(number)).mkdir(parents=True)
         )
 
-    monkeypatch.setattr(_versions, "versions", synchronised_listing)
+    monkeypatch.setattr(_versions, "highest_number", synchronised_listing)
     with ThreadPoolExecutor(4) as pool:
         versions = list(pool.map(add, range(4)))
     assert sorted(version.name for version in versions) == ["10", "11", "12", "13"]
@@ -191,7 +191,7 @@ def test_a_killed_export_leaves_no_version(tmp_path):
         subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True).returncode
         == -signal.SIGKILL
     )
-    assert list(tmp_path.glob(".*/saved_model.pb")) and not _versions.versions(tmp_path)
+    assert list(tmp_path.glob(".*/saved_model.pb")) and not _versions.highest_number(tmp_path)
     model = ds.networks.classifier(ds.Healpix(2), 1, 2, (2,))
     assert [ds.export(model, tmp_path).name for _ in range(2)] == ["1", "2"]
 

@@ -185,7 +185,7 @@ def test_laying_out_again_adds_only_what_is_new_and_names_stay_text(command, tmp
     command("export", "ghcn_tmax")
     command("export", "ghcn_tmax", 'my" } model.keras')
     models = configured_models(tmp_path / "serving")
-    assert {name: [v.name for v in base.iterdir()] for name, base in models.items()} == {
+    assert {name: [v.name for v in base.glob("[0-9]*")] for name, base in models.items()} == {
         "ghcn_tmax": ["1"],
         "my____model": ["1"],
     }

@@ -88,7 +88,7 @@ class Maps(abc.ABC):
     calendar: str = "standard"
     """The CF calendar: standard, proleptic_gregorian, julian, noleap, all_leap or 360_day."""
     frame: str = ""
-    """The coordinate frame of a sky, such as G for galactic. Empty if unknown."""
+    """The coordinate frame of a sky, such as G for galactic, or "surface" for a cortex."""
     rotation: np.ndarray | None = None
     """The matrix `(3, 3)` by which a mesh is rotated when it is next read."""
 

@@ -108,6 +108,13 @@ class Layout:
         optional = "averaged_from", "select", "is_stack"
         return {key: value for key, value in config.items() if value or key not in optional}
 
+    @property
+    def backdrop(self) -> str:
+        """How to draw these maps, as `ds.plot.values` takes it."""
+        if self.kind == "sky" or self.frame == "C":
+            return "sky"
+        return "earth" if self.kind in ("grid", "points") and not self.frame else "plain"
+
     @functools.cached_property
     def sampling(self) -> Sampling:
         return _sampling(json.dumps(self.pixels))

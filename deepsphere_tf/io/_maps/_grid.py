@@ -124,6 +124,7 @@ class GridMaps(OnGrid):
         self.attrs = files[0].attrs
         self.is_only_grid = all(grids.describes_grid(field, ()) for field, _ in gridded)
         self._is_surface = files[0].attrs.get("featureType") == ON_SURFACE
+        self.frame = "surface" if self._is_surface else ""
         with grids.naming(self.label):
             selection = Selection.parse(select)
             gridded = selection.applied(gridded, self.label)

@@ -50,6 +50,7 @@ class TableMaps(Maps):
         self.label = str(path)
         table, self._lat, self._lon = tables.read_places(path)
         self._table = table
+        self.frame = "" if tables.column_role(table.written("lat")) else "C"  # Then it is `dec`.
         self._rows = [np.arange(len(self._lat))]
         times = np.zeros(len(self._lat))
         if "time" in table:

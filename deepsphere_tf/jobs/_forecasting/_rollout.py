@@ -211,10 +211,22 @@ class Rollout:
 
     def _draw(self, forecast: np.ndarray, time: str | None, path: Path) -> None:
         n = next(iter(self._columns.values()))
-        when = f"at {time}" if time else f"after {self._count} steps of {self._lead}"
-        title, unit = f"{self._file.channels[n].name} {when}", self._layout.channels[n].unit
+        when = (
+            f"at {time.removesuffix('T00:00:00')}"
+            if time
+            else f"after {self._count} steps of {self._lead}"
+        )
+        title, unit = (
+            f"Forecast of {self._file.channels[n].name} {when}",
+            self._layout.channels[n].unit,
+        )
         plot.values(
-            self._layout.sampling, forecast[:, n], title=title, label=without_math(unit), path=path
+            self._layout.sampling,
+            forecast[:, n],
+            title=title,
+            label=without_math(unit),
+            backdrop=self._layout.backdrop,
+            path=path,
         )
 
 

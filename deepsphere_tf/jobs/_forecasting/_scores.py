@@ -85,6 +85,8 @@ def score_forecasts(
         title=f"The gain over {best.replace('_', ' ')}, {lead} ahead",
         label="how much lower the model's RMSE is (%)",
         ax=figure.add_subplot(panels[1, :], projection="mollweide"),
+        backdrop=layout.backdrop,
+        zoom=True,
         cmap="RdBu",
         vmin=-limit,
         vmax=limit,
@@ -120,11 +122,14 @@ def _draw_skill(
     for n, (method, sums) in enumerate(by_lead.items()):
         leads = [count for count in sorted(sums) if sums[count][_AREA]]
         errors = [root_mean_of_sums(sums[count][[_ERROR, _AREA]]) for count in leads]
-        style, width = f"C{n}o-", 2.5 if method == "model" else 1
-        axes[0].plot(leads, errors, style, linewidth=width, label=method.replace("_", " "))
+        style, width = f"C{n}o-", 4 if method == "model" else 1
         # Persistence across the seasons is so poor that it would press all other lines together.
-        if method != "persistence":
+        # It gets dots alone, since a line would zigzag in and out of the picture.
+        if method == "persistence":
+            style = f"C{n}o"
+        else:
             highest = float(np.max([highest, *errors]))
+        axes[0].plot(leads, errors, style, linewidth=width, label=method.replace("_", " "))
         if method != "climatology":
             axes[1].plot(
                 leads, [_correlation(sums[count]) for count in leads], style, linewidth=width

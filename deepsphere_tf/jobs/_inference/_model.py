@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from deepsphere_tf import layers
+from deepsphere_tf import _sparse, layers
 from deepsphere_tf._support import say
 from deepsphere_tf.jobs._backbones import Features
 from deepsphere_tf.jobs._scoring import JobData
@@ -99,6 +99,7 @@ class _Joint(keras.layers.Layer):
         self._moments = layers.PosteriorMoments()
 
     def call(self, components: tf.Tensor) -> dict[str, tf.Tensor]:
+        components = tf.cast(components, _sparse.widest_float())
         if self._factor is not None:
             value, deviation = tf.split(tf.expand_dims(components, 1), 2, axis=3)
             components = tf.concat([tf.ones_like(value), value, deviation * self._factor], axis=3)
@@ -106,6 +107,6 @@ class _Joint(keras.layers.Layer):
         summaries = (moments["mean"] - self._mean) / self._std
         if components.shape[1] > 1:
             # The mean of several modes may say nothing.
-            widths = tf.math.log(tf.linalg.diag_part(moments["covariance"]) / self._std**2) / 2
+            widths = tf.math.log(layers.diagonals(moments["covariance"]) / self._std**2) / 2
             summaries = tf.concat([summaries, widths], axis=1)
         return moments | {"components": components, "summaries": summaries}

@@ -178,6 +178,7 @@ class PixelClasses(Target, frozen=True):
             wrong / np.where(labelled, labelled, np.nan),
             title=f"Errors on the {split} split",
             label="share labelled wrongly",
+            backdrop=data.spec.inputs.backdrop,
             cmap="Reds",
             vmin=0,
         )
@@ -205,7 +206,12 @@ class PixelClasses(Target, frozen=True):
         if picture:
             labels, title = segmentation.first_labels, file.path.name
             plot.values(
-                file.layout.sampling, labels, title=title, classes=self.classes, path=picture
+                file.layout.sampling,
+                labels,
+                title=title,
+                classes=self.classes,
+                backdrop=file.layout.backdrop,
+                path=picture,
             )
         shares = zip(self.classes, segmentation.shares, strict=True)
         return {"output": str(output), **{f"share_{name}": share for name, share in shares}}

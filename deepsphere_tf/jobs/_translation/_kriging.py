@@ -43,7 +43,7 @@ class Correlation:
     @classmethod
     def best(cls, error: Callable[[Correlation], float], source: Sampling) -> Correlation:
         """Improve one parameter at a time, as long as the error falls."""
-        error, best = functools.cache(error), cls(4 * float(np.sqrt(np.median(source.areas))))
+        error, best = functools.cache(error), cls(4 * source.pixel_side)
         steps: list[tuple[str, float]] = [("length", 0.5), ("length", 2), ("nugget", 10)]
         steps += [("stretch", 1.6), ("is_smooth", 0), ("length", 0.5), ("length", 2)]
         for name, factor in steps:

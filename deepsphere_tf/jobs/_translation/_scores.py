@@ -132,7 +132,7 @@ class _Spectra:
         for ax, label in zip(
             axes, ["correlation with the truth", "power over the truth's"], strict=True
         ):
-            ax.set(xlabel="degree l", ylabel=label, ylim=(0, 1.1))
+            ax.set(xlabel=r"degree $\ell$", ylabel=label, ylim=(0, 1.1))
             ticks = 2 ** np.arange(np.ceil(np.log2(degrees[0])), np.log2(degrees[-1]))
             ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             ax.set_xticks([], minor=True)

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import keras
 import numpy as np
@@ -130,7 +131,9 @@ def _draw(
     file: InputFile, fields: maps.Layout, shown: maps.Channel, values: list[np.ndarray], path: Path
 ) -> None:
     figure, target = Figure(figsize=(7, 13), layout="constrained"), fields.channels[0]
+    figure.set_layout_engine("constrained", h_pad=0.12)
     low, high = np.nanquantile(values[1], [0.002, 0.998])
+    view: dict[str, Any] = {"backdrop": fields.backdrop, "zoom": True}
     same_scale = {"vmin": low, "vmax": high}
     panels = [
         (
@@ -145,6 +148,12 @@ def _draw(
     for n, (sampling, title, channel, style) in enumerate(panels):
         ax = figure.add_subplot(3, 1, n + 1, projection="mollweide")
         plot.values(
-            sampling, values[n], title=title, label=without_math(channel.unit), ax=ax, **style
+            sampling,
+            values[n],
+            title=title,
+            label=without_math(channel.unit),
+            ax=ax,
+            **view,
+            **style,
         )
     save_figure(figure, path)

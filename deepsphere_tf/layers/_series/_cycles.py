@@ -118,6 +118,8 @@ class GuessedTime(OfTerms):
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         amplitudes, waves = self.array("amplitudes"), self.array("waves")
+        if not waves.shape[2]:  # Without cycles, any time will do. LiteRT fails on empty tensors.
+            return tf.gather(self.array("times"), tf.zeros(tf.shape(inputs)[:1], tf.int32))
         maps = tf.gather(inputs, tf.cast(self.array("pixels"), tf.int32), axis=1)
         maps = tf.reshape(maps, (-1, maps.shape[1], waves.shape[1], amplitudes.shape[1]))
         is_present = maps > UNSEEN_BELOW

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from deepsphere_tf import _sparse
 from deepsphere_tf.layers._base import register
 
 
@@ -34,7 +35,7 @@ class Fitted(keras.layers.Layer):
 
     def array(self, name: str) -> keras.Variable:
         """Return the weight that holds one of the arrays."""
-        return self._arrays[self._names.index(name)]
+        return _sparse.without_zero_tensor(self._arrays[self._names.index(name)])
 
     def build(self, input_shape: Any) -> None:
         """Do nothing: the weights exist already."""

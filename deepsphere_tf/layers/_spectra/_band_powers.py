@@ -105,7 +105,7 @@ class BandPowers(SphericalLayer):
         parts = [transform(maps) for transform in (self._rings, self._tiles) if transform]
         parts = [tf.reshape(x, (-1, 2, math.prod(x.shape[2:-1]), x.shape[-1])) for x in parts]
         modes = tf.gather(tf.concat(parts, axis=2), self._modes, axis=2) * self._factors
-        bands = tf.split(modes, self._sizes, axis=2)
+        bands = tf.split(modes, [*map(int, self._sizes)], axis=2)
         return tf.stack([tf.einsum("bzmi,bzmj->bij", band, band) for band in bands], axis=1)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from deepsphere_tf._support import UNSEEN_BELOW
-from deepsphere_tf.layers._base import register
+from deepsphere_tf.layers._base import diagonals, register
 from deepsphere_tf.layers._series._fitted import Fitted
 
 _FLOOR = 1e-6  # Of a power whose mean is 1. Below it lie the rounding errors.
@@ -26,7 +26,7 @@ class SpectralFeatures(Fitted):
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         whitening, (_, bands, channels, _) = self.array("whitening"), inputs.shape
         white = tf.matmul(whitening, tf.matmul(inputs, whitening), transpose_a=True)
-        own = tf.maximum(tf.linalg.diag_part(white), 0) + _FLOOR
+        own = tf.maximum(diagonals(white), 0) + _FLOOR
         correlations = white * tf.math.rsqrt(own[..., None] * own[..., None, :])
         lower = np.flatnonzero(np.tri(channels, k=-1))
         crossed = tf.gather(tf.reshape(correlations, (-1, bands, channels**2)), lower, axis=2)

@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from deepsphere_tf import _sparse
 from deepsphere_tf.samplings import Healpix, Sampling, frames, to_lat_lon, transport
 
 _MAX_RING_NSIDE = 128  # Finer maps are averaged down, which keeps the tables small.
@@ -47,7 +48,7 @@ class RingTransform:
         waves = tf.stack([tf.einsum(pattern, rings, wave) for wave in self._waves()], axis=1)
 
         def summed(values: tf.Tensor, profile: tf.Tensor) -> tf.Tensor:
-            return tf.einsum("bzrmc,rlm->bzlmc", values, profile)
+            return tf.einsum("bzrmc,rlm->bzlmc", values, _sparse.embedded(profile))
 
         def e_and_b(first: tf.Tensor, second: tf.Tensor, spin: int) -> Pair:
             # A vector's components along theta and phi are minus the north and the east one.
@@ -60,7 +61,7 @@ class RingTransform:
         """Return the maps `(batch, pixels, channels)` that have these coefficients."""
 
         def summed(values: tf.Tensor, profile: tf.Tensor) -> tf.Tensor:
-            return tf.einsum("bzlmc,rlm->bzrmc", values, profile)
+            return tf.einsum("bzlmc,rlm->bzrmc", values, _sparse.embedded(profile))
 
         def components(e: tf.Tensor, b: tf.Tensor, spin: int) -> Pair:
             q, u = self._mixed(summed, e, b, spin)
