@@ -27,6 +27,8 @@ plugins:
 nav:
   - Home: README.md
   - Tutorials:
+      - docs/tutorial_fit.md
+      - docs/tutorial_pretrained.md
       - docs/tutorial_cosmology.md
       - docs/tutorial_weather.md
       - docs/tutorial_translation.md

@@ -14,6 +14,7 @@ BESIDE_THE_MANUAL = [
     "datasets/*/README.md",
     "models/*/pretrained/*/README.md",
     "examples/**/*.py",
+    "notebooks/*.ipynb",
     "examples/*/pyproject.toml",
 ]
 

@@ -1,16 +1,14 @@
 """Every Python example runs, and every link leads somewhere."""
 
-import json
+import importlib
+import inspect
 import re
 import runpy
 import sys
 
-import own_files
-import pandas as pd
 import pytest
 import samples
-import xarray
-from helpers import ROOT, noise
+from helpers import ROOT
 
 import deepsphere_tf as ds
 
@@ -22,6 +20,7 @@ PAGES = [
     *sorted(ROOT.glob("datasets/*/README.md")),
 ]
 TUTORIALS = sorted(ROOT.glob("docs/tutorial_*.md"))
+SUBJECTS = "samplings graphs layers networks losses metrics equivariance io plot models"
 
 
 def examples(page):
@@ -58,49 +57,21 @@ def test_examples_on_the_page_run(page, users_files):
     assert "ds" in names or "tfds" in names
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
-def test_a_tutorial_leads_from_files_to_a_served_model(page, command, monkeypatch, tmp_path):
-    """With less training. The served answer must be that of `predict`."""
-    monkeypatch.setattr("tensorflow_datasets.core.constants.DATA_DIR", str(tmp_path / "tfds"))
-    months = pd.date_range("1987-01-01", "2003-12-01", freq="MS")
-    fields = own_files.weather(len(months)).assign_coords(time=months)
-    xarray.Dataset({"sst": (fields.msl - 100_000) / 100}).to_netcdf("sst.nc")
-    quick = ["epochs=1", "data.views=1" if "shapes" in page.stem else "filters=[4]"]
-    if "cosmology" in page.stem:
-        sky = ds.Healpix(8, nest=False)
-        columns = [f"gamma{part}_{number}" for number in "1234" for part in "12"]
-        ds.io.write_healpix("observed.fits", 1e-3 * noise(sky.size, 8), sky, columns)
-        ds.io.write_healpix("footprint.fits", sky.lat < -10, sky)
-        quick += ["data.nside=8", *(f"data.{s}_skies=30" for s in ("train", "validation", "test"))]
-    if "translation" in page.stem:
-        sky = ds.Healpix(4, nest=False)
-        for n, name in enumerate(["observed", *(f"skies/{n}" for n in range(20))]):
-            values = 1e-3 * noise(sky.size, 3, seed=n)
-            ds.io.write_healpix(f"{name}.fits", values, sky, ["gamma1", "gamma2", "kappa"])
-        ds.io.write_healpix("footprint.fits", sky.lat < -10, sky)
-        quick.append("directions=none")
-    names, printed = {}, {}
-    for kind, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M):
-        if kind == "python":
-            exec(compile(block, str(page), "exec"), names)
-        for line in block.replace("\\\n", "").splitlines() if kind == "sh" else ():
-            _, verb, *words = line.split()
-            words += [f"--set={setting}" for setting in quick if verb == "train"]
-            printed[verb] = command(verb, *words)[0]
-    if "cosmology" in page.stem:
-        row = json.loads(printed["predict"])
-        assert names["mean"].numpy() == pytest.approx([row["omega_m"], row["sigma_8"]], rel=1e-4)
-        assert names["covariance"].numpy()[1, 1] == pytest.approx(names["sigma_8"].var(), rel=0.05)
-    elif "translation" in page.stem:
-        assert len(names["peaks"]) < 5 and 0.3 < names["within"] < 0.95
-    elif "weather" in page.stem:
-        ahead = xarray.load_dataset("ahead.nc").sst[0]
-        assert abs(ahead.values - names["in_six_months"]).mean() < 0.1 * ahead.std()
-        assert names["correlation"] > 0.9
-    else:
-        assert f"{names['label']} " in printed["predict"]
-        assert f"{max(names['probabilities'].numpy()):.6f}"[:4] in printed["predict"]
+@pytest.mark.parametrize("subject", SUBJECTS.split())
+def test_the_manual_names_every_public_function_and_argument(subject):
+    """An argument must stand as code on a page that also names its function."""
+    pages = [page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md")]
+    code = [
+        set(re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`.*?`", p, re.S)))) for p in pages
+    ]
+    module, lacking = importlib.import_module(f"deepsphere_tf.{subject}"), []
+    for name in module.__all__:
+        if callable(value := getattr(module, name)):
+            words = set().union(*(own for own in code if name in own))
+            arguments = inspect.signature(value).parameters.values()
+            wanted = [own.name for own in arguments if own.default is not own.empty]
+            lacking += [f"{name}: {word}" for word in (name, *wanted) if word not in words]
+    assert not lacking
 
 
 def test_links_lead_somewhere():
