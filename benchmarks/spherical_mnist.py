@@ -74,14 +74,14 @@ class IdxDigits(ds.tasks.Builder):
 
 class Digits(ds.tasks.Task):
     presets = {  # noqa: RUF012
-        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.01, "epochs": 20}
+        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.05, "epochs": 20}
     }
 
     @dataclasses.dataclass(frozen=True)
     class Options:
         """What is empty or 0 is left to the network's defaults."""
 
-        filters: tuple[int | tuple[int, ...], ...] = (16, (32, 32), (64, 64, 64, 64))
+        filters: tuple[int | tuple[int, ...], ...] = (16, 32, (64, 64, 64, 64, 64, 64))
         equivariant: bool = False
         residual: bool = False
         directions: Literal["", "none", "relative"] = ""

@@ -11,6 +11,9 @@ from deepsphere_tf.graphs._edges import squared_lengths as squared_lengths
 from deepsphere_tf.graphs._fitting import fit as fit
 from deepsphere_tf.graphs._fitting import symmetric_matrix as symmetric_matrix
 from deepsphere_tf.graphs._graph import Graph
+from deepsphere_tf.graphs._harmonics import harmonic_degrees as harmonic_degrees
+from deepsphere_tf.graphs._harmonics import harmonics as harmonics
+from deepsphere_tf.graphs._kriging import analysis as analysis
 from deepsphere_tf.graphs._kriging import quadrature as quadrature
 from deepsphere_tf.graphs._laplacian import gaussian as gaussian
 from deepsphere_tf.graphs._laplacian import laplacian_of as laplacian_of

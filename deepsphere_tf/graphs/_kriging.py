@@ -11,10 +11,11 @@ A stored model rebuilds these weights when it loads, so the constants here must 
 import math
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse import linalg
 from scipy.spatial import KDTree
 
+from deepsphere_tf.graphs._harmonics import harmonic_degrees, harmonics
 from deepsphere_tf.samplings import Sampling, frames
 
 _REACH = 2.3  # A sum has the pixels within this many widths of its own kernel and the covariance.
@@ -86,9 +87,30 @@ def _weights(
 
 def quadrature(sampling: Sampling) -> np.ndarray:
     """Return each pixel's weight in the mean over a whole sphere of about equal pixels."""
+    weights, _ = linalg.cg(_covariance(sampling), np.ones(sampling.size), rtol=1e-11, maxiter=2000)
+    return weights / weights.sum()
+
+
+def analysis(sampling: Sampling, max_degree: int, is_whole: bool = False) -> np.ndarray:
+    """Return the `(harmonics, pixels)` matrix that gives a coarse map's coefficients.
+
+    The map counts as 0 far from its pixels. If they cover the sphere, or if `is_whole` says so of
+    scattered points, the result is exact for a map that has no higher degree.
+    """
+    values, sharpness = harmonics(sampling, max_degree), sampling.pixel_side**-2
+    # The covariance is exp(sharpness (cos - 1)), whose spectrum is a spherical Bessel function.
+    spectrum = special.ive(harmonic_degrees(max_degree) + 0.5, sharpness)
+    spectrum *= math.sqrt(math.pi / 2 / sharpness)
+    matrix = np.linalg.solve(_covariance(sampling).toarray(), values * spectrum).T
+    return (
+        np.linalg.solve(matrix @ values, matrix) if is_whole or sampling.covers_sphere else matrix
+    )
+
+
+def _covariance(sampling: Sampling) -> sparse.csr_matrix:
+    """Return the covariance between the pixels, with some noise on its diagonal."""
     pixel, tree = sampling.pixel_side, KDTree(sampling.xyz)
     pairs = tree.sparse_distance_matrix(tree, _QUADRATURE_REACH * pixel, output_type="ndarray")
-    entries = np.exp(-((pairs["v"] / pixel) ** 2) / 2) + _QUADRATURE_NOISE * (pairs["v"] == 0)
-    covariance = sparse.csr_matrix((entries, (pairs["i"], pairs["j"])))
-    weights, _ = linalg.cg(covariance, np.ones(sampling.size), rtol=1e-11, maxiter=2000)
-    return weights / weights.sum()
+    noise = _QUADRATURE_NOISE * (pairs["i"] == pairs["j"])
+    entries = np.exp(-((pairs["v"] / pixel) ** 2) / 2) + noise
+    return sparse.csr_matrix((entries, (pairs["i"], pairs["j"])))

@@ -78,7 +78,8 @@ class _GraphFeatures(Features):
         """Take every level's mean, so that each scale reaches the output directly."""
         x = self.standardised
         encoder = networks.classifier(self.sampling, x.shape[2], 1, **self._architecture())
-        levels = [layer.output for layer in encoder.layers if isinstance(layer, layers.GraphBlock)]
+        blocks = layers.GraphBlock, layers.HarmonicBlocks
+        levels = [layer.output for layer in encoder.layers if isinstance(layer, blocks)]
         features = keras.tree.flatten(keras.Model(encoder.input, levels, name="blocks")(x))
         return _mean_where_observed(self.inputs, self.sampling, features, self.options.equivariant)
 

@@ -20,6 +20,7 @@ from deepsphere_tf.layers._learned_pooling import LearnedPool, LearnedUnpool
 from deepsphere_tf.layers._pooling import AveragePool, GlobalAveragePool, MaxPool, Unpool
 from deepsphere_tf.layers._posterior import Posterior, PosteriorMoments
 from deepsphere_tf.layers._spectra._band_powers import BandPowers
+from deepsphere_tf.layers._spectra._blocks import HarmonicBlocks as HarmonicBlocks
 from deepsphere_tf.layers._spectra._features import MapLevels as MapLevels
 from deepsphere_tf.layers._spectra._features import Projection as Projection
 from deepsphere_tf.layers._spectra._features import SpectralFeatures as SpectralFeatures

@@ -16,7 +16,6 @@ from deepsphere_tf.layers._base import Shape, register, swap_batch_and_pixels
 from deepsphere_tf.layers._filter import PolynomialFilter, as_rows
 from deepsphere_tf.layers._hierarchy import Hierarchy
 
-_MAX_DEFAULT_GROUPS = 8
 _ORDER_PRESERVING_ACTIVATIONS = (keras.activations.relu, keras.activations.linear)
 
 
@@ -171,10 +170,7 @@ class GraphBlock(PolynomialFilter):
                 'norm="layer" needs several filters: with filters=1 its output would be constant.'
             )
         if groups is None:
-            if self.norm != "group":
-                return None
-            candidates = range(1, min(_MAX_DEFAULT_GROUPS, self.filters // 2) + 1)
-            return max((n for n in candidates if self.filters % n == 0), default=1)
+            return _moments.default_groups(self.filters) if self.norm == "group" else None
         if self.norm != "group" or self.filters % whole_number("groups", groups, 1):
             raise ValueError(
                 f'`groups` needs norm="group", and must divide the {self.filters} filters. '

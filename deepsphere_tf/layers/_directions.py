@@ -91,7 +91,7 @@ class Directions(GraphLayer):
             self.operator()(tf.reshape(tf.matmul(x, mixing), (pixels, -1)))
             for mixing in tf.split(self.mixing, self.mixing.shape[1] // self.probes, axis=1)
         ]
-        parts = derivatives if self.kind == "compass" else _relative_features(*derivatives)
+        parts = derivatives if self.kind == "compass" else relative_features(*derivatives)
         if self._smoothing:
             parts = [self._smoothing(half) for part in parts for half in tf.split(part, 2)]
         # Between them, the parts stack four features: (real, imaginary) x (spin 1, spin 2).
@@ -146,13 +146,13 @@ def _mix_natively(maps: tf.Tensor, matrix: tf.Tensor) -> tf.Tensor:
 
 
 def _relative_features_of_maps(derivatives: tf.Tensor) -> tf.Tensor:
-    """Apply `_relative_features` to `(batch, pixels, 2 * probes * 4)`, with stock ops."""
+    """Apply `relative_features` to `(batch, pixels, 2 * probes * 4)`, with stock ops."""
     pixels, probes = derivatives.shape[1], derivatives.shape[2] // 8
     a, b = (_sparse.to_rows(half, parts=4) for half in tf.split(derivatives, 2, axis=2))
-    return _sparse.from_rows(tf.concat(_relative_features(a, b), 0), pixels, probes, parts=4)
+    return _sparse.from_rows(tf.concat(relative_features(a, b), 0), pixels, probes, parts=4)
 
 
-def _relative_features(a: tf.Tensor, b: tf.Tensor) -> list[tf.Tensor]:
+def relative_features(a: tf.Tensor, b: tf.Tensor) -> list[tf.Tensor]:
     """Return the real and imaginary parts of 2 conj(a) b / sqrt(|a|^2 + |b|^2).
 
     `a` and `b` have their real parts in the first half of the rows.

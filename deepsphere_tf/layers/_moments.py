@@ -8,6 +8,14 @@ import tensorflow as tf
 
 from deepsphere_tf import _sparse
 
+_MAX_DEFAULT_GROUPS = 8
+
+
+def default_groups(channels: int) -> int:
+    """Return the largest divisor up to 8 that leaves each group at least two channels."""
+    candidates = range(1, min(_MAX_DEFAULT_GROUPS, channels // 2) + 1)
+    return max((n for n in candidates if channels % n == 0), default=1)
+
 
 def normalise_groups(y: tf.Tensor, pixels: int, groups: int, epsilon: float) -> tf.Tensor:
     """Normalise each example's groups of adjacent channels to mean 0 and variance 1.

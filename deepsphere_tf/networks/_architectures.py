@@ -66,8 +66,9 @@ def classifier(
         block_activation: The activation inside the blocks.
         recompute: Whether to save memory in training by convolving twice: see `GraphBlock`.
         equivariant: Whether to make all the choices that keep a trained network right on turned
-            maps: more neighbours, fitted weights, smooth pooling and derivatives, and no level of
-            fewer than about 150 pixels on the whole sphere. Other choices are then refused.
+            maps: more neighbours, fitted weights, smooth pooling and derivatives, and spherical
+            harmonics in place of the levels that are coarser than nside 8. Other choices are then
+            refused.
         **graph_options: Arguments of `Graph`, such as `k=20` or `weights="fitted"`.
 
     Examples:
@@ -95,24 +96,33 @@ def classifier(
             "Pass some filters, such as filters=(16, 32)."
         )
     pooling = _pooling(pool if isinstance(pool, str) else None, equivariant)
+    last_pixels = graph.sampling
     steps = []  # Each block's width, and whether it is the last of its level.
     for widths in map(_level_widths, filters):
         steps += [(width, position == len(widths)) for position, width in enumerate(widths, 1)]
     for number, (width, ends_level) in enumerate(steps, 1):
         is_last = number == len(steps) and head == "dense"
-        # Pooling just before the global mean would only add the outlines of coarser pixels.
-        following = next(levels) if pool and ends_level and not (equivariant and is_last) else graph
+        # Pooling at the very end would only add the outlines of coarser pixels.
+        pools = pool and ends_level and not (equivariant and number == len(steps))
+        following = next(levels, None) if pools else graph
+        if following is None:
+            # The global mean needs only few pixels.
+            is_coarser = head == "dense" and graph.sampling.size > _equivariant.MIN_PIXELS
+            rest = [width for width, _ in steps[number:]]
+            maps = block.on_harmonics(block(maps, graph, width), graph, rest, is_coarser)
+            last_pixels = graph.sampling.coarsen() if is_coarser else graph.sampling
+            break
         maps = block(maps, graph, width, None if following is graph else pooling)
         if pooling == "smooth" and following is graph and not is_last:
             maps = _blocks.smooth_maps(maps, graph.sampling)
-        graph = following
+        graph, last_pixels = following, following.sampling
         # Directions help only if a convolution follows. But a network of one block gets them
         # anyway, or it would have none.
         if not is_last or number == 1:
             maps = block.add_directions(maps, graph)
-    x, fitted = maps[0], equivariant and graph.sampling.covers_sphere
+    x, fitted = maps[0], equivariant and last_pixels.covers_sphere
     if head == "dense":
-        x = layers.GlobalAveragePool(graph.sampling, fitted, name="embedding")(x)
+        x = layers.GlobalAveragePool(last_pixels, fitted, name="embedding")(x)
         x = keras.layers.Dense(whole_number("outputs", outputs, 1))(x)
     else:
         x = layers.GlobalAveragePool(graph.sampling, fitted)(
@@ -211,16 +221,18 @@ def unet(
     def convolved(maps: _blocks.Maps, graph: Graph, width: int) -> _blocks.Maps:
         return block.add_directions(block(maps, graph, width), graph)
 
-    for level, (graph, widths) in enumerate(zip(graphs, filters, strict=True)):
+    for level, (graph, widths) in enumerate(zip(graphs, filters, strict=False)):
         if level:
             skips.append(maps)
-            if graph is not graphs[level - 1]:
-                maps = _blocks.pool_maps(maps, graphs[level - 1].sampling, pool)
+            maps = _blocks.pool_maps(maps, graphs[level - 1].sampling, pool)
         for width in _level_widths(widths):
             maps = convolved(maps, graph, width)
-    for (graph, coarse), skip in reversed([*zip(itertools.pairwise(graphs), skips, strict=True)]):
+    if rest := [width for level in filters[len(graphs) :] for width in _level_widths(level)]:
+        skips.append(maps)
+        maps = block.on_harmonics(maps, graphs[-1], rest)
+    for graph, skip in reversed([*zip(graphs, skips, strict=False)]):
         width = skip[0].shape[2]
-        if coarse is not graph:
+        if graph is not graphs[-1]:
             maps = _blocks.unpool_maps(maps, graph.sampling, pool)
         maps = block(maps, graph, width)
         maps = convolved(_blocks.concatenate_maps(maps, skip), graph, width)
@@ -267,7 +279,7 @@ def _graph_pyramid(
 ) -> Iterator[Graph]:
     """Yield the finest graph, and then ever coarser ones with lengths scaled to match.
 
-    For an `equivariant` network, the coarsest graph that is fine enough is repeated.
+    For an `equivariant` network, they end with the coarsest graph that is fine enough.
     """
     if isinstance(finest, Graph) and options:
         raise ValueError(
@@ -284,7 +296,7 @@ def _graph_pyramid(
     while True:
         yield graph
         if equivariant and not _equivariant.can_pool(graph.sampling):
-            continue
+            return
         coarse = graph.sampling.coarsen()
         width = None if width_ratio is None else width_ratio * default_width(coarse, graph.k)
         band = graph.band

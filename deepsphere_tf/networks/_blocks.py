@@ -147,6 +147,15 @@ class BlockBuilder:
             0: layers.Directions(graph, probes, self.directions, unit=self.unit)(maps[0])
         }
 
+    def on_harmonics(self, maps: Maps, graph: Graph, widths: list[int], pool: bool = False) -> Maps:
+        """Add blocks that keep only the lowest degrees. A spin field enters as E and B modes."""
+        scalars = [
+            layers.Divergence(graph, spin, self.unit)(x) if spin else x for spin, x in maps.items()
+        ]
+        probes = 0 if self.directions == "none" else _PROBES_PER_FILTER
+        options = self.order, probes, pool, self.residual, self.norm, self.activation
+        return {0: layers.HarmonicBlocks(graph.sampling, widths, *options)(_concatenate(scalars))}
+
     def head(self, maps: Maps, graph: Graph, spins: tuple[int, ...]) -> Any:
         """Add the linear output convolutions, for one output channel per item of `spins`."""
         parts = []

@@ -15,7 +15,8 @@ from deepsphere_tf.graphs import Graph
 from deepsphere_tf.samplings import Healpix, Points, Sampling
 
 _MIN_NEIGHBOURS = 20
-_MAX_PIXEL_AREA = 4 * math.pi / 150  # On fewer pixels, even the mean of a ReLU shows the grid.
+MIN_PIXELS = 600
+"""On a whole sphere of fewer pixels, a network learns where they are."""
 
 
 def check_options(pool: Any, directions: str) -> None:
@@ -54,7 +55,7 @@ def finest_graph(given: Sampling | Graph, options: dict[str, Any]) -> Graph:
 
 def can_pool(sampling: Sampling) -> bool:
     """Tell whether the next coarser pixels are still fine enough."""
-    return bool(4 * np.median(sampling.areas) <= _MAX_PIXEL_AREA)
+    return bool(4 * np.median(sampling.areas) <= 4 * math.pi / MIN_PIXELS)
 
 
 def _healpix_for(grid: Sampling) -> Healpix:

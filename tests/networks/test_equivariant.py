@@ -109,7 +109,8 @@ def test_the_kernel_and_the_stock_ops_agree():
 
 def test_any_depth_stops_pooling_and_is_stored(tmp_path):
     model = ds.networks.unet(ds.Healpix(8), 1, 1, (2, 2, 2, 2, 2), order=1, equivariant=True)
-    assert {layer.output.shape[1] for layer in model.layers} == {768, 192}
+    assert {layer.output.shape[1] for layer in model.layers} == {768}
+    assert [layer.filters for layer in model.layers if hasattr(layer, "blocks")] == [[2, 2, 2, 2]]
     model.save(tmp_path / "model.keras")
     maps = fields(ds.Healpix(8), TURN, False)
     np.testing.assert_allclose(keras.models.load_model(tmp_path / "model.keras")(maps), model(maps))
@@ -126,6 +127,21 @@ def test_a_model_moves_under_a_mask():
     model = ds.networks.classifier(ds.Healpix(16), 1, 2, [2], order=0, equivariant=True)
     half, whole = ds.networks.transfer(model, HALF), np.ones((1, 3072, 1))
     np.testing.assert_allclose(half(whole[:, HALF.pixels]), model(whole), atol=1e-5)
+
+
+def test_a_deep_model_moves_to_the_other_ordering():
+    nested, ring = ds.Healpix(8), ds.Healpix(8, nest=False)
+    model = ds.networks.regressor(nested, 1, 2, [4, 4], order=1, equivariant=True)
+    found = ds.networks.transfer(model, ring)(fields(ring, TURN, False))
+    np.testing.assert_allclose(found, model(fields(nested, TURN, False)), atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"head": "convolution"}, {"pool": False}, {"spins": (1, 1)}])
+@pytest.mark.parametrize("nside", [1, 8])
+def test_other_options_work_on_the_coarsest_pixels(nside, options):
+    sphere = ds.Healpix(nside)
+    model = ds.networks.regressor(sphere, 2, 3, (4, 4, 4), 1, equivariant=True, **options)
+    assert model(fields(sphere, TURN, True)[..., 1:], training=True).numpy().std(axis=0).min() > 0
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,18 @@ def small_model(**options):
 
 @pytest.mark.slow
 @each_format
+def test_an_equivariant_network_agrees(format, tmp_path):
+    model = ds.networks.regressor(ds.Healpix(4), 1, 3, [4, 4, 4], 1, equivariant=True)
+    maps = np.random.default_rng(0).normal(size=(3, 192, 1)).astype("f4")
+    expected, path = model(maps), ds.export(model, tmp_path, format=format)
+    maps[0, 3] = np.nan
+    (found,) = answers(path, maps=maps).values()
+    assert np.isnan(found[0]).all()
+    assert_close(found[1:], expected[1:])
+
+
+@pytest.mark.slow
+@each_format
 @pytest.mark.parametrize("name", ["7", "d0", "d2", "o0", "o9"])
 def test_a_random_network_agrees_and_a_gap_spoils_only_its_own_map(name, format, tmp_path):
     case = paths.draw(name)
