@@ -25,8 +25,10 @@ import deepsphere_tf as ds
 
 SPHERE = ds.Healpix(16)
 VALIDATION = 5000  # The last of the training digits.
-NETWORKS = {
-    "equivariant": {"equivariant": True, "residual": True},
+EQUIVARIANT = {"equivariant": True, "residual": True, "learning_rate": 3e-3}
+NETWORKS: dict[str, dict[str, Any]] = {
+    "equivariant": EQUIVARIANT | {"filters": [16, 32, [64] * 6]},
+    "wide": EQUIVARIANT | {"filters": [32, [32, 48], [64] * 4], "weight_decay": 0.02},
     "relative": {"directions": "relative", "pool": "smooth", "k": 20, "weights": "fitted"},
     "none": {"directions": "none", "pool": "smooth", "k": 20, "weights": "fitted"},
 }
@@ -74,14 +76,14 @@ class IdxDigits(ds.tasks.Builder):
 
 class Digits(ds.tasks.Task):
     presets = {  # noqa: RUF012
-        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.05, "epochs": 20}
+        "default": {"learning_rate": 5e-3, "schedule": "cosine", "weight_decay": 0.01, "epochs": 20}
     }
 
     @dataclasses.dataclass(frozen=True)
     class Options:
         """What is empty or 0 is left to the network's defaults."""
 
-        filters: tuple[int | tuple[int, ...], ...] = (16, 32, (64, 64, 64, 64, 64, 64))
+        filters: tuple[int | tuple[int, ...], ...] = (16, (32, 32), (64, 64, 64, 64))
         equivariant: bool = False
         residual: bool = False
         directions: Literal["", "none", "relative"] = ""
@@ -166,7 +168,7 @@ def main() -> None:
     parser.add_argument("--cost", action="store_true", help="only time a training step")
     given = parser.parse_args()
     if given.cost:
-        for filters in SHORT_RUN["filters"], Digits.Options.filters:
+        for filters in (each["filters"] for each in [SHORT_RUN, *NETWORKS.values()][:3]):
             print(f"With the filters {filters}, the ratio is {relative_cost(filters):.2f}.")
         return
     data, table = IdxDigits(source=given.folder), {}

@@ -95,7 +95,7 @@ class Job(Task):
     }
     automatic: ClassVar[Collection[str]] = (
         *("batch_size", "epochs", "learning_rate"),
-        *("filters", "directions", "positions", "symmetries"),
+        *("filters", "directions", "positions", "symmetries", "equivariant"),
     )
     predict_options: ClassVar[Collection[str]] = ("variables", "ordering", "mask", "select")
     scoring_options: ClassVar[Collection[str] | None] = ()

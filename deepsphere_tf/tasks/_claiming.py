@@ -38,7 +38,10 @@ def earlier_choices(task: Task, folder: Path) -> dict[str, Any]:
     if not (task.automatic and (folder / _runs.CONFIG).exists() and has_weights(folder)):
         return {}
     stored = _runs.recipe(folder)
-    settings = vars(stored) | stored.options if stored.task == task.recipe.task else {}
+    if stored.task != task.recipe.task:
+        return {}
+    # An option that is newer than the run keeps its default.
+    settings = vars(stored) | type(task)(stored).recipe.options
     return {name: settings[name] for name in task.automatic if name in settings}
 
 

@@ -178,3 +178,39 @@ def test_the_loss_of_estimates_is_least_at_the_truth():
     assert np.argmin(losses) == 0
     scaled = ds.losses.MaskedMeanSquaredError(scales=[1e-20, 2])
     assert scaled(np.zeros((1, 2)), np.array([[1e-20, 6]])).numpy() == pytest.approx(5)
+
+
+def write_boxes(is_turned):
+    """Turned boxes are long or flat. The others are all long, and either stand or lie."""
+    import trimesh
+
+    rng = np.random.default_rng(0)
+    for n in range(40):
+        sides = [(1, 1, 3), (3, 3, 1) if is_turned else (3, 1, 1)][n % 2] * rng.uniform(0.8, 1.2, 3)
+        turn = trimesh.transformations.random_rotation_matrix(rng.random(3)) if is_turned else None
+        Path(f"boxes/{'ab'[n % 2]}").mkdir(parents=True, exist_ok=True)
+        trimesh.creation.box(sides, turn).export(f"boxes/{'ab'[n % 2]}/{n}.stl")
+
+
+TRAIN_ON_BOXES = ["train", "classify", "--source", "boxes", *SMALL]
+TRAIN_ON_BOXES += ["--set", "data.nside=4", "--set", "data.views=1"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_turned", [True, False])
+def test_meshes_get_an_equivariant_network_unless_their_orientation_matters(command, is_turned):
+    write_boxes(is_turned)
+    _, err = command(*TRAIN_ON_BOXES, "--set", "epochs=1")
+    assert f"equivariant={str(is_turned).lower()}" in err
+    assert ("HarmonicBlocks" in ds.models.load("runs/classify").to_json()) == is_turned
+
+
+@pytest.mark.slow
+def test_a_run_from_before_the_equivariant_option_goes_on_without_it(command):
+    write_boxes(is_turned=True)
+    command(*TRAIN_ON_BOXES, "--set", "epochs=1", "--set", "equivariant=false")
+    config = json.loads((path := Path("runs/classify/config.json")).read_text())
+    del config["options"]["equivariant"]
+    path.write_text(json.dumps(config))
+    _, err = command(*TRAIN_ON_BOXES, "--set", "epochs=2")
+    assert "Resuming after epoch 1" in err and "equivariant=true" not in err

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from scipy import special
 
+from deepsphere_tf import graphs
 from deepsphere_tf.samplings import Sampling
 from deepsphere_tf.tasks import observed_mean, power_by_scale
 
@@ -45,9 +45,6 @@ def low_moments(maps: np.ndarray, sampling: Sampling) -> np.ndarray:
 @functools.lru_cache(maxsize=1)
 def _harmonics(sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
     """Return the real harmonics, times the pixels' areas, and which of them have each degree."""
-    degrees, orders = np.tril_indices(_DEGREES)
-    angles = np.radians([90 - sampling.lat, sampling.lon])
-    harmonics = special.sph_harm_y(degrees[:, None], orders[:, None], *angles) * sampling.areas
-    harmonics[orders > 0] *= np.sqrt(2)
-    basis = np.concatenate([harmonics.real, harmonics.imag]).astype(np.float32)
-    return basis, np.arange(_DEGREES)[:, None] == np.tile(degrees, 2)
+    basis = graphs.harmonics(sampling, _DEGREES - 1).T * sampling.areas / np.sqrt(4 * np.pi)
+    degrees = graphs.harmonic_degrees(_DEGREES - 1)
+    return basis.astype(np.float32), np.arange(_DEGREES)[:, None] == degrees

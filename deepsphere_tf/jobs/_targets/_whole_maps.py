@@ -24,6 +24,9 @@ Answer = tuple[np.ndarray, dict[str, Any]]
 PIXELS_PER_BATCH = 2**18
 _MIN_SKIES_FOR_DIRECTIONS = 2000  # With fewer, filters that see direction learn them by heart.
 _MAX_ERROR_WITH_POSITIONS = 0.85  # As a share of a linear model's error without them.
+# Meshes are aligned if their mean map's variance exceeds both of these: a multiple of what chance
+# gives, and a share of one map's variance.
+_MAX_PATTERN_OVER_CHANCE, _MAX_SHARE_OF_PATTERN = 4, 0.01
 
 
 class WholeMapTarget(Target, frozen=True):
@@ -43,7 +46,7 @@ class WholeMapTarget(Target, frozen=True):
         raise NotImplementedError
 
     def choices(self, data: JobData, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """Take a sky to be the same everywhere, unless the data shows otherwise."""
+        """Take skies and meshes to have no preferred orientation, unless the data shows one."""
         chosen: dict[str, Any] = {"data.target": self.targets} if self.targets else {}
         if data.spec.inputs.kind == "sky" and not data.options.from_:
             if "directions" in settings and data.training_size < _MIN_SKIES_FOR_DIRECTIONS:
@@ -55,6 +58,11 @@ class WholeMapTarget(Target, frozen=True):
                 and (data.options.positions or chosen.get("positions")) == "none"
             ):
                 chosen["symmetries"] = "rotations"
+        options = data.options
+        if data.spec.inputs.kind == "mesh" and not (options.from_ or options.backbone):
+            is_blind = options.directions != "compass" and options.positions in ("", "none")
+            if is_blind and "equivariant" not in settings:
+                chosen["equivariant"] = not _are_aligned(data)
         return chosen
 
     def predict(self, file: InputFile) -> Rows:
@@ -97,6 +105,18 @@ class WholeMapTarget(Target, frozen=True):
         return bool(
             np.any((with_positions < _MAX_ERROR_WITH_POSITIONS * without) & (without > 0.02))
         )
+
+
+def _are_aligned(data: JobData) -> bool:
+    """Tell whether the mean of the training maps has more of a pattern than chance leaves in it."""
+    total, variance, count = np.zeros(()), 0.0, 0
+    for batch, _ in data.training_batches():
+        total = total + np.nansum(batch, axis=0)
+        variance += np.nan_to_num(batch).var(axis=1).sum()
+        count += len(batch)
+    # The variance of a sum of maps in random orientations is the sum of their variances.
+    limit = max(_MAX_PATTERN_OVER_CHANCE, _MAX_SHARE_OF_PATTERN * count)
+    return bool(total.var(axis=0).sum() > limit * variance)
 
 
 def spectral_baseline(data: JobData, fit: Callable[[np.ndarray, np.ndarray], Method]) -> Method:
