@@ -168,7 +168,8 @@ def main() -> None:
     parser.add_argument("--cost", action="store_true", help="only time a training step")
     given = parser.parse_args()
     if given.cost:
-        for filters in (each["filters"] for each in [SHORT_RUN, *NETWORKS.values()][:3]):
+        for network in SHORT_RUN, NETWORKS["equivariant"], NETWORKS["wide"]:
+            filters = network["filters"]
             print(f"With the filters {filters}, the ratio is {relative_cost(filters):.2f}.")
         return
     data, table = IdxDigits(source=given.folder), {}

@@ -223,7 +223,7 @@ class Maps(abc.ABC):
         """
         missing = np.isnan(values).all(axis=1)
         if spreads and missing.any() and not missing.all():
-            reach = 2 * np.sqrt(np.median(sampling.areas))
+            reach = 2 * sampling.pixel_side
             tree = KDTree(sampling.xyz[~missing])
             nearest = tree.query(sampling.xyz[missing], distance_upper_bound=reach)[1]
             values = values.copy()

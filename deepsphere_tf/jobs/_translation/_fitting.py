@@ -119,7 +119,7 @@ def _places(problem: Problem, errors: np.ndarray) -> np.ndarray:
     if coarse.size < fine.size:
         to_centre = coarse.xyz[maps.blocks_of(fine, coarse)] - fine.xyz
         offsets = np.sum(to_centre * frames(fine.lat, fine.lon), axis=1)
-        offsets *= 3 / np.sqrt(np.median(coarse.areas))
+        offsets *= 3 / coarse.pixel_side
         parts.append(np.column_stack([offsets.real, offsets.imag]).clip(-3, 3))
     return np.hstack(parts)
 

@@ -73,7 +73,7 @@ def _nothing_to_learn(source: Source) -> str:
 def _usual_diameters(sampling: Sampling) -> np.ndarray:
     """Return those of the smallest and the largest hole in radians, in proportion to the map."""
     in_proportion = _USUAL_DIAMETERS * np.sqrt(sampling.areas.sum() / (4 * np.pi))
-    return np.maximum(in_proportion, _MIN_DIAMETERS_IN_PIXELS * np.sqrt(np.median(sampling.areas)))
+    return np.maximum(in_proportion, _MIN_DIAMETERS_IN_PIXELS * sampling.pixel_side)
 
 
 def random_holes(
