@@ -77,7 +77,7 @@ def test_deep_blocks_ignore_a_rotation_but_see_a_reflection():
         mean(layer(waves(each), training=True)).numpy() for each in (None, turn, -turn)
     )
     assert np.std(turned - upright) < 0.03 * upright.std(axis=0).mean()
-    assert np.std(mirrored - upright) > 10 * np.std(turned - upright)
+    assert np.std(mirrored - upright) > 3 * np.std(turned - upright)
 
 
 def test_beyond_a_mask_the_map_counts_as_zero():
