@@ -137,8 +137,7 @@ class Operator:
     @cached_property
     def compressed(self) -> _native.CompressedRows:
         """The matrix as the native kernel takes it."""
-        rows, columns, values = self._triplets()
-        return _compressed(sparse.csr_matrix((values, (rows, columns)), shape=self.shape))
+        return _compressed(self._as_scipy())
 
     @cached_property
     def _tensor(self) -> tf.SparseTensor:
@@ -222,10 +221,12 @@ class Operator:
         graph = tf.compat.v1.get_default_graph()
         products = graph.deepsphere_products = getattr(graph, "deepsphere_products", {})
         if (key := (self, takes_maximum)) not in products:
-            rows, columns, values = self._triplets()
-            matrix = sparse.csr_matrix((values, (rows, columns)), shape=self.shape)
-            products[key] = portable_product(matrix, takes_maximum)
+            products[key] = portable_product(self._as_scipy(), takes_maximum)
         return products[key]
+
+    def _as_scipy(self) -> sparse.csr_matrix:
+        rows, columns, values = self._triplets()
+        return sparse.csr_matrix((values, (rows, columns)), shape=self.shape)
 
     def _as_csr(self) -> tf.Tensor:
         tensor = self._current_tensor()

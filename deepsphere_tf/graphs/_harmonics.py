@@ -27,11 +27,11 @@ def harmonics(sampling: Sampling, max_degree: int, spin: int = 0) -> np.ndarray:
     degrees = harmonic_degrees(max_degree)
     orders = np.arange(len(degrees)) - degrees * (degrees + 1)
     theta, phi = np.radians([90 - sampling.lat, sampling.lon % 360])[..., None]
-    values, first, second = special.sph_harm_y(degrees, abs(orders), theta, phi, diff_n=2)
     # A negative order stands for the imaginary part, which is the real part of -i times the value.
     scale = np.sqrt(4 * math.pi * np.where(orders, 2, 1)) * np.where(orders < 0, -1j, 1)
     if not spin:
-        return np.real(scale * values)
+        return np.real(scale * special.sph_harm_y(degrees, abs(orders), theta, phi))
+    _, first, second = special.sph_harm_y(degrees, abs(orders), theta, phi, diff_n=2)
     sine, cotangent, eigenvalues = np.sin(theta), 1 / np.tan(theta), degrees * (degrees + 1)
     if spin == 1:
         real, imaginary, mean_square = first[..., 1] / sine, -first[..., 0], eigenvalues

@@ -106,11 +106,12 @@ def classifier(
         pools = pool and ends_level and not (equivariant and number == len(steps))
         following = next(levels, None) if pools else graph
         if following is None:
-            # The global mean needs only few pixels.
-            is_coarser = head == "dense" and graph.sampling.size > _equivariant.MIN_PIXELS
+            # The levels have ended, so all further blocks work on harmonics. Their output is
+            # pooled if only the global mean reads it, which saves time.
+            pools_output = head == "dense" and graph.sampling.size > _equivariant.MIN_PIXELS
             rest = [width for width, _ in steps[number:]]
-            maps = block.on_harmonics(block(maps, graph, width), graph, rest, is_coarser)
-            last_pixels = graph.sampling.coarsen() if is_coarser else graph.sampling
+            maps = block.on_harmonics(block(maps, graph, width), graph, rest, pools_output)
+            last_pixels = graph.sampling.coarsen() if pools_output else graph.sampling
             break
         maps = block(maps, graph, width, None if following is graph else pooling)
         if pooling == "smooth" and following is graph and not is_last:
@@ -230,6 +231,7 @@ def unet(
     if rest := [width for level in filters[len(graphs) :] for width in _level_widths(level)]:
         skips.append(maps)
         maps = block.on_harmonics(maps, graphs[-1], rest)
+    # The last graph has a skip connection only if blocks on harmonics lie below it.
     for graph, skip in reversed([*zip(graphs, skips, strict=False)]):
         width = skip[0].shape[2]
         if graph is not graphs[-1]:

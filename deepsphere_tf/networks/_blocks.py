@@ -69,8 +69,10 @@ def smooth_maps(maps: Maps, sampling: Sampling, pool: bool = False, fitted: bool
 
     To `pool`, or if `fitted`, the detail of the next coarser pixels goes too.
     """
-    fwhm_pixels = _POOLING_FWHM_PIXELS if pool else _SMOOTHING_FWHM_PIXELS
-    fwhm_pixels = _FITTED_FWHM_PIXELS if fitted else fwhm_pixels
+    if fitted:
+        fwhm_pixels = _FITTED_FWHM_PIXELS
+    else:
+        fwhm_pixels = _POOLING_FWHM_PIXELS if pool else _SMOOTHING_FWHM_PIXELS
     fwhm = fwhm_pixels * np.degrees(sampling.pixel_side)
     fitted = fitted and sampling.has_even_pixels
     return {

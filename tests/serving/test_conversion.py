@@ -21,16 +21,21 @@ def small_model(**options):
     return ds.networks.classifier(ds.Healpix(2), 1, 3, [4], 1, **options)
 
 
+def assert_agrees_but_for_a_gap(model, maps, format, folder):
+    """Put a gap into the first map, whose answer alone must become NaN."""
+    expected, path = model(maps), ds.export(model, folder, format=format)
+    maps[0, 3] = np.nan
+    (found,) = answers(path, maps=maps).values()
+    assert np.isnan(found[0]).all()
+    assert_close(found[1:], expected[1:])
+
+
 @pytest.mark.slow
 @each_format
 def test_an_equivariant_network_agrees(format, tmp_path):
     model = ds.networks.regressor(ds.Healpix(4), 1, 3, [4, 4, 4], 1, equivariant=True)
     maps = np.random.default_rng(0).normal(size=(3, 192, 1)).astype("f4")
-    expected, path = model(maps), ds.export(model, tmp_path, format=format)
-    maps[0, 3] = np.nan
-    (found,) = answers(path, maps=maps).values()
-    assert np.isnan(found[0]).all()
-    assert_close(found[1:], expected[1:])
+    assert_agrees_but_for_a_gap(model, maps, format, tmp_path)
 
 
 @pytest.mark.slow
@@ -39,11 +44,7 @@ def test_an_equivariant_network_agrees(format, tmp_path):
 def test_a_random_network_agrees_and_a_gap_spoils_only_its_own_map(name, format, tmp_path):
     case = paths.draw(name)
     maps = np.concatenate([case.maps, case.maps[:2]])
-    expected, path = case.model(maps), ds.export(case.model, tmp_path, format=format)
-    maps[0, 3] = np.nan
-    (found,) = answers(path, maps=maps).values()
-    assert np.isnan(found[0]).all()
-    assert_close(found[1:], expected[1:])
+    assert_agrees_but_for_a_gap(case.model, maps, format, tmp_path)
 
 
 @pytest.mark.slow

@@ -60,8 +60,8 @@ class WholeMapTarget(Target, frozen=True):
                 chosen["symmetries"] = "rotations"
         options = data.options
         if data.spec.inputs.kind == "mesh" and not (options.from_ or options.backbone):
-            is_blind = options.directions != "compass" and options.positions in ("", "none")
-            if is_blind and "equivariant" not in settings:
+            knows_place = options.directions == "compass" or options.positions not in ("", "none")
+            if not (knows_place or "equivariant" in settings):
                 chosen["equivariant"] = not _are_aligned(data)
         return chosen
 
